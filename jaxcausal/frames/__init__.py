@@ -1,0 +1,1 @@
+"""DataFrames to checked arrays. Private; nothing here is statistics."""

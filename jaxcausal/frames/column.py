@@ -1,0 +1,120 @@
+"""A tidied column, and the checked arrays that it can be read as."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+from ..options import few
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column has numbers, labels or both: yes and no are both, and so are two ordered levels."""
+
+    name: Any
+    index: pd.Index  # the user's row labels, for messages
+    values: np.ndarray | None  # as numbers; NaN where missing
+    codes: np.ndarray | None = None  # as positions in `levels`; -1 where missing
+    levels: tuple[Any, ...] = ()
+    ordered: bool = False  # whether the user gave the order of `levels`
+    factor: bool = False  # whether a formula takes it as categories
+    declared: bool = False  # whether the user made it a categorical
+    doubt: str = ""  # why it may not be taken as numbers, nor unasked as categories
+    clash: str = ""  # why it may not be taken as labels
+
+    @property
+    def missing(self) -> np.ndarray:
+        if self.values is None:
+            assert self.codes is not None
+            return self.codes < 0
+        return np.isnan(self.values).reshape(len(self.index), -1).any(axis=1)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        values, codes = (None if x is None else x[rows] for x in (self.values, self.codes))
+        return replace(self, index=self.index[rows], values=values, codes=codes)
+
+    def refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+        """Raise a `DataError` that shows the `bad` rows, if there are any."""
+        rows = np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1))
+        if rows.size:
+            shown = "" if self.values is None else f" ({few(self.values[bad], 3)})"
+            raise DataError(
+                f"Column {self.name!r} has {problem}{shown}, in rows {few(self.index[rows])}. {remedy}"
+            )
+
+    def array(self) -> np.ndarray:
+        """Finite numbers of any shape by row; NaN only where a missing value was excused."""
+        if self.values is None:
+            raise DataError(
+                self.doubt
+                or f"Column {self.name!r} must hold numbers, but has labels: {few(self.levels)}. "
+                f"Recode it, or for two levels pass {self._levels_call()}."
+            )
+        self.refuse(np.isinf(self.values), "infinite values", "Correct them or drop the rows.")
+        return self.values
+
+    def numbers(self, *, negative: bool = True, whole: bool = False) -> np.ndarray:
+        """One finite number for each row."""
+        values = self.array()
+        if values.ndim > 1:
+            raise DataError(f"Column {self.name!r} must have one value for each row.")
+        if not negative:
+            self.refuse(values < 0, "negative values", "It must be zero or more.")
+        if whole:
+            self.refuse(values % 1 > 0, "fractions", "It must hold whole numbers.")
+        return values
+
+    def binary(self, *, both: bool = False) -> np.ndarray:
+        """Zeros and ones. With `both`, each must occur."""
+        if self.ordered and not self._zero_one():
+            codes, levels = self.labels()
+            values = np.where(codes < 0, np.nan, codes) if len(levels) == 2 else None
+        else:
+            values = self.numbers() if self._zero_one() else None
+        if values is None:
+            levels = self.labels()[1]
+            remedy = "Recode it to two levels."
+            if len(levels) <= 2:
+                remedy = f"Say which is 0 and which is 1, in that order: {self._levels_call()}."
+            raise DataError(f"Column {self.name!r} must be binary, but has {few(levels)}. {remedy}")
+        if both and not ((values == 0).any() and (values == 1).any()):
+            raise DataError(
+                f"Column {self.name!r} has only the value {few(self.labels()[1])}, so there is "
+                "nothing to compare. Both groups must be in the data."
+            )
+        return values
+
+    def labels(self) -> tuple[np.ndarray, list[Any]]:
+        """Each row's position among the levels that occur (-1 if missing), and those levels.
+
+        They are in the user's order if there is one, and otherwise sorted. Yes and no are 1 and 0.
+        """
+        if self.codes is None or (self.values is not None and not self.factor and not self.ordered):
+            codes, numbers = pd.factorize(self.numbers(), sort=True)
+            return codes, [int(x) if x.is_integer() else x for x in numbers.tolist()]
+        codes, levels = self.named()
+        used = np.unique(codes[codes >= 0])
+        return np.where(codes < 0, -1, np.searchsorted(used, codes)), [levels[i] for i in used]
+
+    def named(self) -> tuple[np.ndarray, tuple[Any, ...]]:
+        """The codes and all the levels, as they were written."""
+        assert self.codes is not None
+        if self.clash:
+            raise DataError(self.clash)
+        return self.codes, self.levels
+
+    def unused_levels(self) -> list[Any]:
+        if self.codes is None or not self.factor:
+            return []
+        return [self.levels[i] for i in np.setdiff1d(np.arange(len(self.levels)), self.codes)]
+
+    def _zero_one(self) -> bool:
+        return self.values is not None and bool(np.isin(self.values[~self.missing], (0, 1)).all())
+
+    def _levels_call(self) -> str:
+        levels = self.labels()[1]
+        pair = tuple(levels) if len(levels) == 2 else ("reference", "other")
+        return f"levels={{{self.name!r}: {pair!r}}}"

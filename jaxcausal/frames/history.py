@@ -1,0 +1,80 @@
+"""Subjects' rows in order of visit: the checks on them, and `lag` and `past_mean`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+from ..options import check_count, few
+from .frame import Frame
+from .units import constant_within
+
+
+class History:
+    """All arrays by row are in the frame's own order.
+
+    The schedule is the sorted set of visits that anyone has, so it need not be evenly spaced. A
+    subject may join it late and leave it early, but may not skip or repeat a visit.
+    """
+
+    def __init__(self, frame: Frame, visit: Any) -> None:
+        self.subject, names = frame.ids["subject"].labels()  # each row's position in `subjects`
+        self.subjects = pd.Index(names, name="subject", tupleize_cols=False)
+        if not frame[visit].ordered:
+            frame[visit].numbers()  # labels such as "v2" and "v10" have no order of their own
+        self.visit, self.visits = frame[visit].labels()  # each row's position in the schedule
+        self.order = np.lexsort((self.visit, self.subject))  # the rows by subject and visit
+
+        later, earlier = self.order[1:], self.order[:-1]
+        same = self.subject[later] == self.subject[earlier]
+        self.previous = np.full(len(frame), -1)  # the subject's row one visit before, or -1
+        self.previous[later[same]] = earlier[same]
+        step = np.where(self.previous < 0, 1, self.visit - self.visit[self.previous])
+        self.refuse(step == 0, f"Column {visit!r} repeats a visit", "Keep one row for each visit.")
+        self.refuse(
+            step > 1,
+            f"Column {visit!r} skips a visit",
+            "Add a row for each missed visit, or end the subject's rows before the gap.",
+        )
+
+    def refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+        """Raise a `DataError` that names the subjects of the `bad` rows, if there are any."""
+        if bad.any():
+            names = few(self.subjects[np.unique(self.subject[bad])])
+            raise DataError(f"{problem}, for subject {names}. {remedy}")
+
+    def require_last(self, flags: np.ndarray, name: Any) -> None:
+        """No row may follow one where the column `name` is 1, as for an event or censoring."""
+        after = (self.previous >= 0) & (flags[self.previous] == 1)
+        self.refuse(after, f"There are rows after {name!r} is 1", "Remove the later rows.")
+
+    def require_constant(self, values: np.ndarray, name: Any) -> np.ndarray:
+        """Each subject's one value of the column `name`."""
+        remedy = "It must be the same in all of a subject's rows."
+        return constant_within(values, self.subject, self.subjects, name, remedy)
+
+    def lag(self, x: Any, k: int = 1) -> np.ndarray:
+        """The subject's value `k` visits before; 0 where there is none."""
+        values = _numbers(x)
+        for _ in range(min(check_count("lag's k", k, least=0), len(self.visits))):
+            values = np.where(self.previous < 0, 0.0, values[self.previous])
+        return values
+
+    def past_mean(self, x: Any, k: int = 1) -> np.ndarray:
+        """The subject's mean over the visits up to `k` before; 0 where there is none."""
+        by_subject = pd.Series(_numbers(x)[self.order]).groupby(self.subject[self.order])
+        means = np.empty(len(self.order))
+        means[self.order] = by_subject.cumsum() / (by_subject.cumcount() + 1)
+        return self.lag(means, k)
+
+
+def _numbers(x: Any) -> np.ndarray:
+    """A value whose absence was excused counts as 0."""
+    try:
+        values = np.asarray(x, float)
+    except (TypeError, ValueError):
+        raise DataError(
+            "lag and past_mean take numbers. For a category, write lag(column == 'level')."
+        ) from None
+    return np.where(np.isnan(values), 0.0, values)

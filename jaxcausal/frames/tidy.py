@@ -1,0 +1,186 @@
+"""From a raw column of any dtype to a `Column`, or to identifiers."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..errors import DataError
+from ..options import few
+from . import text
+from .column import Column
+
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+
+
+def tidy(
+    name: Any, raw: pd.Series | np.ndarray, index: pd.Index, levels: Sequence[Any] | None = None
+) -> Column:
+    """Read a column in the one way that it can be read. `levels` is the user's order, if given."""
+    if isinstance(raw, np.ndarray):
+        try:
+            return Column(name, index, raw.astype(float))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The array {name!r} must hold numbers: {error}.") from None
+    categorical = isinstance(raw.dtype, pd.CategoricalDtype)
+    if types.is_complex_dtype(raw.dtype):
+        raise DataError(f"Column {name!r} holds complex numbers. Take their real parts.")
+    if not categorical and (types.is_numeric_dtype(raw.dtype) or types.is_bool_dtype(raw.dtype)):
+        column = Column(name, index, raw.astype("Float64").to_numpy(float, na_value=np.nan))
+    else:
+        codes, cells = _cells(name, raw)
+        column = _interpret(name, index, codes, cells, categorical)
+        if categorical:
+            column = _as_declared(column, raw.cat.ordered)
+    return column if levels is None else _with_levels(column, levels)
+
+
+def identifiers(name: Any, raw: pd.Series | np.ndarray, index: pd.Index) -> Column:
+    """Ids as sorted labels. They are never read as numbers: "007" and "7" are two subjects."""
+    if isinstance(raw, np.ndarray):
+        raise DataError(f"Column {name!r} must have one value for each row.")
+    if types.is_numeric_dtype(raw.dtype):
+        codes, ids = pd.factorize(raw, sort=True)
+        return Column(name, index, None, codes, tuple(map(_plain, ids.tolist())), factor=True)
+    codes, cells = _cells(name, raw)
+    if any(isinstance(cell, str) for cell in cells):
+        cells = [None if cell in text.BLANKS else str(cell) for cell in cells]
+    return _labelled(name, index, codes, cells, sort=True)
+
+
+def _plain(cell: Any) -> Any:
+    """A cell as a Python number or string where it is one."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    if isinstance(cell, str):
+        return str(cell)
+    if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
+        return int(cell) if float(cell).is_integer() else float(cell)  # type: ignore[call-overload]
+    return cell
+
+
+def _cells(name: Any, raw: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """The distinct cells, and each row's position among them (-1 if missing)."""
+    if isinstance(raw.dtype, pd.CategoricalDtype):
+        codes, cells = raw.cat.codes.to_numpy(np.intp), raw.cat.categories
+    else:
+        try:
+            codes, cells = pd.factorize(raw)
+        except (TypeError, NotImplementedError):
+            raise DataError(f"Column {name!r} must have one value for each row.") from None
+    return codes, [_plain(cell) for cell in cells]
+
+
+def _interpret(
+    name: Any, index: pd.Index, codes: np.ndarray, cells: list[Any], categorical: bool
+) -> Column:
+    texts = {i: text.trim(cell) for i, cell in enumerate(cells) if isinstance(cell, str)}
+    words = {i: word for i, word in texts.items() if word.casefold() not in text.GAPS}
+    others = {i: cell for i, cell in enumerate(cells) if i not in texts}
+    numbers = {i: cell for i, cell in others.items() if isinstance(cell, int | float)}
+
+    found = text.readings(list(words.values()))
+    answers = [text.ANSWERS.get(word.casefold()) for word in words.values()]
+    if not found and None not in answers and set(numbers.values()) <= {0, 1}:
+        found = [answers]  # type: ignore[list-item]
+    if len(found) == 1 and len(numbers) == len(others):
+        numbers |= dict(zip(words, found[0], strict=True))
+        values = np.array([*(numbers.get(i, np.nan) for i in range(len(cells))), np.nan])
+        kept = [cell if i in numbers else None for i, cell in enumerate(cells)]
+        written = _labelled(name, index, codes, kept, sort=not categorical)
+        return replace(written, values=values[codes], factor=False)
+
+    kept = [None if texts.get(i) in text.BLANKS else cell for i, cell in enumerate(cells)]
+    column = _labelled(name, index, codes, kept, sort=not categorical)
+    doubt = _doubt(name, list(words.values()), list(others.values()), len(found))
+    return replace(column, doubt=doubt)
+
+
+def _doubt(name: Any, words: list[str], others: list[Any], readings: int) -> str:
+    """Why a column that is not numbers may have been meant as numbers."""
+    times = [str(x) for x in others if isinstance(x, _TIMES)]
+    if times or (words and all(map(text.looks_like_date, words))):
+        return (
+            f"Column {name!r} holds dates or time spans ({few(times or words, 3)}) where numbers "
+            "are needed. Turn them into durations, as with (end - start).dt.days."
+        )
+    if readings > 1:
+        return (
+            f"Column {name!r} holds numbers as text that can be read in two ways: the comma in "
+            f"{few([word for word in words if ',' in word], 3)} may mark thousands or decimals. "
+            "Read the file again with thousands=',' or decimal=','."
+        )
+    if any(isinstance(x, int | float) for x in others) or any(map(text.looks_numeric, words)):
+        odd = [word for word in words if not text.is_number(word)]
+        problem = "text that is not a number" if odd else "several ways of writing numbers"
+        return (
+            f"Column {name!r} looks numeric but has {problem}: {few(odd or words)}. Correct those "
+            "cells; or, if it holds categories, make it a categorical or use C() in the formula."
+        )
+    return ""
+
+
+def _labelled(name: Any, index: pd.Index, codes: np.ndarray, cells: list[Any], sort: bool) -> Column:
+    """Labels from the distinct cells; a cell of None is missing."""
+    labels = [text.trim(cell) or None if isinstance(cell, str) else cell for cell in cells]
+    levels = list(dict.fromkeys(label for label in labels if label is not None))
+    if sort:
+        levels.sort(key=lambda x: (0, x, "") if isinstance(x, int | float) else (1, 0, str(x)))
+    place = {level: number for number, level in enumerate(levels)}
+    recode = np.array([*(place.get(label, -1) for label in labels), -1])
+
+    seen: dict[str, str] = {}
+    clash = ""
+    for cell, label in zip(cells, labels, strict=True):
+        if isinstance(label, str) and (twin := seen.setdefault(text.fold(label), cell)) != cell:
+            clash = (
+                f"Column {name!r} has the labels {twin!r} and {cell!r}, which differ only by case "
+                "or spaces. Make them the same, as with .str.strip().str.lower(), or rename one."
+            )
+            break
+    return Column(name, index, None, recode[codes], tuple(levels), factor=True, clash=clash)
+
+
+def _as_declared(column: Column, ordered: bool) -> Column:
+    """A categorical is a factor, in its own order, unless it is binary."""
+    if column.values is not None and np.isin(column.values[~column.missing], (0, 1)).all():
+        return column  # yes is 1, whatever the order of the categories
+    if ordered and len(column.levels) == 2:
+        return _with_levels(column, column.levels)
+    return replace(column, factor=True, declared=True, ordered=ordered)
+
+
+def _with_levels(column: Column, levels: Sequence[Any]) -> Column:
+    """The column in the user's order. Two levels are also the numbers 0 and 1."""
+
+    def key(cell: Any) -> Any:
+        cell = _plain(cell)
+        if not isinstance(cell, str):
+            return cell
+        found = text.readings([text.trim(cell)])
+        return found[0][0] if len(found) == 1 else text.fold(text.trim(cell))
+
+    name = column.name
+    listed = not isinstance(levels, str | set | dict) and np.ndim(levels) == 1
+    if not listed or len({key(level) for level in levels}) < max(len(levels), 2):
+        raise DataError(
+            f"levels[{name!r}] must list two or more different values in order; got {levels!r}."
+        )
+    place = {key(level): number for number, level in enumerate(levels)}
+    codes, cells = column.labels() if column.codes is None else (column.codes, column.levels)
+    present = [cells[i] for i in np.unique(codes[codes >= 0])]
+    if unknown := [cell for cell in present if key(cell) not in place.keys() | text.GAPS]:
+        raise DataError(
+            f"Column {name!r} has {few(unknown)}, which levels={{{name!r}: {tuple(levels)!r}}} "
+            "does not list. Add them there, or recode those rows."
+        )
+    codes = np.array([*(place.get(key(cell), -1) for cell in cells), -1])[codes]
+    values = np.where(codes < 0, np.nan, codes) if len(levels) == 2 else None
+    named = tuple(map(_plain, levels))
+    return Column(name, column.index, values, codes, named, ordered=True, factor=values is None)

@@ -1,0 +1,1 @@
+"""Inference as transformations of an estimator. Private; nothing here knows a method."""

@@ -1,0 +1,260 @@
+"""A kernel with its names and units, and its evaluation with first-order errors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from ..errors import DataError, EstimationError
+from ..numerics import resampling
+from ..numerics.shapes import pad
+from ..numerics.status import CAUSES, Status
+from ..options import check_level, few, nearest
+from . import intervals
+from .kernel import Assumptions, Kernel, Result
+from .terms import Term, position
+
+_PULLBACK_NUMBERS = 1 << 24  # how many numbers the reverse passes may hold at a time
+
+
+class Units(Protocol):
+    """The independent units, as `frames.units` describes them."""
+
+    @property
+    def labels(self) -> pd.Index: ...
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many identical, independent members each unit stands for."""
+
+    def strata(self, by: Any) -> np.ndarray:
+        """Each unit's stratum as a code from 0, given a user's `strata` argument."""
+
+
+class Assumption(NamedTuple):
+    """A sensitivity parameter: the value that the fit uses, and the closed range it may take."""
+
+    value: float
+    low: float = -np.finfo(float).max
+    high: float = np.finfo(float).max
+
+
+def resample_members(scheme: str, counts: np.ndarray, strata: np.ndarray) -> resampling.Resampler:
+    """The usual resampler. `counts` and `strata` are padded."""
+    if scheme == "bayesian":
+        return resampling.Dirichlet(counts, strata, single=bool(counts.max() <= 1))
+    return resampling.multinomial(counts, strata)
+
+
+def describe_variance(variance: str, cluster: Any) -> tuple[str, list[str]]:
+    """How a result names the "sandwich" or "model" variance, and any warning that goes with it."""
+    if variance == "sandwich":
+        return "sandwich" if cluster is None else f"sandwich, clustered by {cluster}", []
+    ignored = (
+        f"The model-based variance ignores the clusters in {cluster!r}. Pass variance='sandwich' "
+        "to allow for them."
+    )
+    return "model-based (inverse information)", [] if cluster is None else [ignored]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """All that a method tells the inference."""
+
+    kernel: Kernel
+    terms: Sequence[Term]
+    units: Units
+    estimand: str
+    variance: str = "sandwich"  # how the printed result describes the standard errors
+    assumptions: Mapping[str, Assumption] = field(default_factory=dict)
+    headline: Sequence[str] = ()  # the terms that plots show unless told otherwise
+    remedies: Mapping[Status, str] = field(default_factory=dict)  # advice, by cause of failure
+    # Intervals that replace the Wald ones, by term: for no events, say, or a boundary.
+    limits: Callable[["Evaluation", float], Mapping[str, tuple[float, float]]] | None = None
+    resampler: Callable[[str, np.ndarray, np.ndarray], resampling.Resampler] = resample_members
+    fixed_total: bool = True  # whether the resampler keeps each stratum's total weight
+    inflation: float = 1.0  # a small-sample factor on the variance
+    context: Any = None  # whatever a method's own subclass of Fit needs later
+
+    def __post_init__(self) -> None:
+        if self.names.has_duplicates:
+            raise DataError(
+                f"Two terms would share the name {few(self.names[self.names.duplicated()].unique())}"
+                ". Numbers in names keep six digits, so use values or labels that differ sooner."
+            )
+        for name, assumption in self.assumptions.items():
+            self.check(name, assumption.value)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index([term.name for term in self.terms], name="term")
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The kernel's weights in the full fit."""
+        return pad(np.asarray(self.units.counts, float))
+
+    def check(self, name: str, value: Any) -> float:
+        """A sensitivity parameter's value, if the fit has that parameter and allows the value."""
+        if name not in self.assumptions:
+            raise ValueError(
+                f"This fit has no sensitivity parameter {name!r}. {nearest(name, self.assumptions)}"
+            )
+        _, low, high = self.assumptions[name]
+        number = np.asarray(value).item() if np.ndim(value) == 0 else value
+        if not isinstance(number, Real) or not low <= float(number) <= high:
+            wide = Assumption(0)[1:] == (low, high)
+            allowed = "a finite number" if wide else f"a number from {low:g} to {high:g}"
+            raise ValueError(f"{name} must be {allowed}; got {value!r}.")
+        return float(number)
+
+    def assuming(self, **changes: float) -> dict[str, np.ndarray]:
+        """The kernel's assumptions: the fit's own, but for `changes`."""
+        values = {name: assumption.value for name, assumption in self.assumptions.items()}
+        return {name: np.asarray(value, float) for name, value in (values | changes).items()}
+
+    def evaluate(self, **changes: float) -> "Evaluation":
+        """The full fit under changed assumptions. One compilation serves all their values."""
+        assumptions = self.assuming(**changes)
+        with jax.enable_x64():
+            outputs = _differentiate(self._on_device, self.counts, assumptions, False)
+            return Evaluation(self, assumptions, *jax.device_get(outputs))
+
+    def solve(self) -> "Evaluation":
+        """The full fit, or an `EstimationError` that says why there is none."""
+        return self.evaluate().checked()
+
+    @cached_property
+    def _on_device(self) -> Kernel:
+        return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, self.kernel)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """An analysis at one setting of its assumptions, as NumPy arrays."""
+
+    analysis: Analysis
+    assumptions: Mapping[str, np.ndarray]
+    result: Result
+    slopes: Mapping[str, np.ndarray]  # of the terms, in each assumption
+    _covariance: np.ndarray | None
+    _gradients: np.ndarray | None
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.result.status))
+
+    @property
+    def details(self) -> Any:
+        return self.result.details
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return np.where(self.status == Status.OK, self.result.values, np.nan)
+
+    def checked(self) -> "Evaluation":
+        """Itself, or an `EstimationError` that says why there is no estimate."""
+        if self.status != Status.OK:
+            remedy = self.analysis.remedies.get(self.status, "")
+            raise EstimationError(f"There is no estimate: {CAUSES[self.status]}. {remedy}".strip())
+        return self
+
+    def __getitem__(self, term: str) -> float:
+        return float(self.values[position(self.analysis.terms, term)])
+
+    @cached_property
+    def warm_kernel(self) -> Kernel:
+        with jax.enable_x64():
+            return self.analysis.kernel.warmed(self.details)
+
+    @cached_property
+    def gradients(self) -> np.ndarray:
+        """Unit by term: the influence of one member of the unit."""
+        analysis, gradients = self.analysis, self._gradients
+        if gradients is None:
+            with jax.enable_x64():
+                outputs = _differentiate(analysis.kernel, analysis.counts, self.assumptions, True)
+            gradients = np.asarray(outputs[-1])
+        units = len(analysis.units.labels)
+        gradients = np.where(analysis.counts[:units] > 0, gradients[:, :units], 0.0).T
+        gradients[:, ~np.isfinite(self.values)] = np.nan
+        return gradients
+
+    @property
+    def influence(self) -> np.ndarray:
+        """Unit by term, scaled so that its squares sum to the sandwich variance."""
+        return self.gradients * np.sqrt(self.analysis.units.counts)[:, None]
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        covariance = self._covariance
+        if covariance is None or covariance.ndim == 1:
+            influence = self.influence
+            covariance = influence.T @ influence
+        known = np.isfinite(self.values)
+        return np.where(known & known[:, None], covariance * self.analysis.inflation, np.nan)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        given = self._covariance
+        if given is None:
+            counts = self.analysis.units.counts
+            variances = np.einsum("u,ut,ut->t", counts, self.gradients, self.gradients)
+        else:
+            variances = given if given.ndim == 1 else np.diag(given)
+        usable = np.isfinite(self.values) & (variances >= 0)
+        return np.sqrt(np.where(usable, variances * self.analysis.inflation, np.nan))
+
+    def lightened(self) -> "Evaluation":
+        """A copy for a curve to keep. It forgets the influence values, and redoes them on demand."""
+        own = self._covariance if self._covariance is not None else self.errors**2 / self.analysis.inflation
+        details = self.details if self.analysis.limits is not None else None
+        return replace(self, result=self.result._replace(details=details), _covariance=own, _gradients=None)
+
+    def columns(self, level: float) -> dict[str, np.ndarray]:
+        """The columns of a summary."""
+        check_level(level)
+        analysis = self.analysis
+        low, high = intervals.wald(analysis.terms, self.values, self.errors, level)
+        if analysis.limits is not None and self.status == Status.OK:
+            for name, limits in analysis.limits(self, level).items():
+                place = analysis.names.get_loc(name)
+                low[place], high[place] = limits
+        return {"estimate": self.values, "std_error": self.errors, "conf_low": low, "conf_high": high}
+
+
+@eqx.filter_jit
+def _differentiate(
+    kernel: Kernel, counts: Array, assumptions: Assumptions, need_gradients: bool
+) -> tuple[Result, Assumptions, Array | None, Array | None]:
+    """The result, its slopes in the assumptions, the kernel's own covariance if it has one, and
+    otherwise the Jacobian in the weights."""
+
+    def values(weights: Array, assumptions: Assumptions) -> tuple[Array, Result]:
+        result = kernel(weights, assumptions)
+        return result.values, result
+
+    _, pull_back, result = jax.vjp(values, counts, assumptions, has_aux=True)
+    covariance = kernel.covariance(result, counts, assumptions)
+    need_gradients |= covariance is None
+    if not need_gradients and not assumptions:
+        return result, {}, covariance, None
+
+    def term(index: Array) -> tuple[Array | None, Assumptions]:
+        gradient, slopes = pull_back(jax.nn.one_hot(index, terms, dtype=result.values.dtype))
+        return gradient if need_gradients else None, slopes
+
+    terms = len(result.values)
+    rounds = min(terms, -(-terms * max(kernel.footprint(), 1) // _PULLBACK_NUMBERS))
+    indices = jnp.arange(rounds * -(-terms // rounds)).reshape(rounds, -1)
+    pulled = lax.map(jax.vmap(term), indices)
+    gradients, slopes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:terms], pulled)
+    return result, slopes, covariance, gradients

@@ -1,0 +1,271 @@
+"""`Fit`: an estimate, and the door to all the inference on it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..errors import EstimationError, warn
+from ..numerics.frozen import Frozen
+from ..options import few
+from . import plots, search
+from .analysis import Evaluation
+from .bootstrap import Bootstrap
+from .curve import Curve, trace
+from .display import Displayed, Page
+from .estimator import Estimator
+from .kernel import Transformed
+from .replicates import Plan, resample
+from .terms import Term, name_terms, position
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Kind = TypeVar("Kind", bound="Fit")
+
+
+class Fit(Displayed):
+    """What every estimator returns. It is immutable, and only the estimators construct it."""
+
+    def __init__(self, found: Evaluation, diagnostics: Mapping[str, Any]) -> None:
+        self._found = found
+        self._analysis = found.analysis
+        self._diagnostics = diagnostics
+
+    @property
+    def estimates(self) -> pd.Series:
+        """The estimates, by term."""
+        return pd.Series(self._found.values, self._analysis.names, name="estimate", copy=True)
+
+    @property
+    def units(self) -> pd.Index:
+        """The independent units, in the order that weights and bootstrap indices use."""
+        return self._analysis.units.labels
+
+    @property
+    def assumptions(self) -> dict[str, float]:
+        """The sensitivity parameters, with the values that this fit gives them."""
+        return {name: float(value) for name, value in self._found.assumptions.items()}
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """`converged`, `rows_used`, `rows_dropped`, `units`, `warnings`, and the method's own."""
+        return {k: v.copy() if hasattr(v, "copy") else v for k, v in self._diagnostics.items()}
+
+    @property
+    def estimator(self) -> Estimator:
+        """The pure function `estimator(weights, assumptions) -> (estimates, status)`.
+
+        `weights` has an entry for each of `units`, and all ones give this fit. `estimates` is a
+        dict by term. Apply `jit`, `grad` and `vmap` to it inside `with jax.enable_x64():`.
+        """
+        found, analysis = self._found, self._analysis
+        defaults, names = dict(found.assumptions), tuple(analysis.names)
+        return Estimator(found.warm_kernel, analysis.counts, defaults, len(self.units), names)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """By term: estimate, std_error, conf_low, conf_high.
+
+        The standard error is on the term's own scale. The interval is built on the scale that
+        suits the term (log for ratios, logit for risks), and is NaN where there is none.
+        """
+        return pd.DataFrame(self._found.columns(level), index=self._analysis.names, copy=True)
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the estimates, term by term."""
+        names = self._analysis.names
+        return pd.DataFrame(self._found.covariance, names, names, copy=True)
+
+    def influence(self) -> pd.DataFrame:
+        """Unit by term: the derivative of each estimate in each unit's weight.
+
+        The squares sum to the sandwich variance. So that they still do, a row that stands for
+        `counts` subjects has one subject's value times the square root of its count.
+        """
+        return pd.DataFrame(self._found.influence, self.units, self._analysis.names)
+
+    def small_sample(self) -> Self:
+        """This fit with a correction for few units.
+
+        With G units, variances grow by G / (G - 1) and intervals use t on G - 1 degrees of
+        freedom, or on fewer where the method already does.
+        """
+        analysis, size = self._analysis, float(np.sum(self._analysis.units.counts))
+        if analysis.inflation != 1:
+            return self
+        if size < 2:
+            raise EstimationError("The small-sample correction needs at least two units.")
+        corrected = replace(
+            analysis,
+            terms=[replace(term, df=min(term.df, size - 1)) for term in analysis.terms],
+            inflation=size / (size - 1),
+            variance=f"{analysis.variance}, times G/(G-1) with t intervals (G = {size:g})",
+        )
+        return type(self)(replace(self._found, analysis=corrected), self._diagnostics)
+
+    def transform(
+        self,
+        function: Callable[[Mapping[str, Array]], Mapping[str, Any]],
+        *,
+        scale: str | Mapping[str, str] = "identity",
+    ) -> "Fit":
+        """A fit of new terms, by the delta method. It can do all that this one can.
+
+        `function` maps the estimates, a dict by term, to a dict of new ones, using `jax.numpy`.
+        `scale` is where their intervals are built, for all or by name: "identity", "log",
+        "logit", "atanh", or "log1m" for one minus a ratio.
+        """
+        analysis, shapes = self._analysis, {}
+
+        def flat(values: Array) -> Array:
+            new = function(_ByTerm(analysis.terms, values))
+            if not isinstance(new, Mapping) or not new:
+                raise TypeError("transform needs a function that returns a dict of new terms.")
+            shapes.update({str(name): jnp.shape(value) for name, value in new.items()})
+            return jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in new.values()])
+
+        with jax.enable_x64():
+            frozen = Frozen(flat, self._found.values)
+        df = min(term.df for term in analysis.terms)
+        found = replace(
+            analysis,
+            kernel=Transformed(analysis.kernel, frozen),
+            terms=[replace(term, df=df) for term in name_terms(shapes, scale)],
+            estimand=f"A function of: {analysis.estimand}",
+            headline=(),
+            limits=None,
+        ).solve()
+        warnings = self._diagnostics["warnings"]
+        if (lost := ~np.isfinite(found.errors)).any():
+            message = f"The estimate or error of {few(found.analysis.names[lost])} is not finite."
+            warn(message)
+            warnings = [*warnings, message]
+        return Fit(found, {**self._diagnostics, "warnings": warnings})
+
+    def bootstrap(
+        self,
+        replicates: int | None = None,
+        *,
+        seed: int = 0,
+        strata: Any = None,
+        scheme: str = "multinomial",
+        indices: Any = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Resample the units and refit everything, on all visible devices.
+
+        Args:
+            replicates: How many; 2,000 by default.
+            seed: Replicate b depends on this and on b alone.
+            strata: Resample within these: a column, a list of columns, or a label for each unit.
+            scheme: "multinomial" draws units with replacement; "bayesian" draws Dirichlet
+                weights, so that no unit is ever absent.
+            indices: Your own resamples: a row of positions in `units` for each replicate.
+            chunk_size: Replicates at a time on each device; by default, sized to its memory.
+            progress: Show a progress bar; by default, only on long runs.
+
+        A replicate that fails is NaN, counted and warned of. Ctrl-C returns the finished ones.
+        """
+        plan = Plan(replicates, seed, strata, scheme, indices, chunk_size, progress)
+        return Bootstrap(resample(self._found, [self._found], plan), self._diagnostics["warnings"])
+
+    def sensitivity(self, *, level: float = 0.95, **grids: Any) -> Curve:
+        """Refit at each value of a sensitivity parameter, or at each combination of several.
+
+        A parameter that is not named keeps the value in `assumptions`.
+        """
+        return trace(self._found, grids, level, self._diagnostics["warnings"])
+
+    def tipping_point(
+        self,
+        term: str,
+        parameter: str,
+        *,
+        within: tuple[float, float] | None = None,
+        null: float | None = None,
+        of: str = "estimate",
+        level: float = 0.95,
+    ) -> float | None:
+        """The value of a sensitivity parameter at which a term reaches `null`, or None.
+
+        `of` is "estimate", "conf_low" or "conf_high". `null` is by default 1 for a ratio and
+        otherwise 0. `within` is by default the parameter's range, cut to (-10, 10). Of several
+        crossings, this is the nearest to the fit's own value. Two crossings less than a fortieth
+        of the range apart can be missed.
+        """
+        if within is None:
+            _, low, high = self._analysis.assumptions.get(parameter, (0, -10, 10))
+            within = (max(low, -10), min(high, 10))
+        return search.tipping_point(self._analysis, term, parameter, within, null, of, level)
+
+    def worst_case(
+        self, term: str, *, of: str = "estimate", level: float = 0.95, **box: Any
+    ) -> pd.DataFrame:
+        """The extremes of a term over a box of sensitivity parameters, and where they lie.
+
+        Give each parameter a range `(low, high)`, or a number to hold it there. The rows are
+        "minimum" and "maximum"; the columns are the parameters and those of `summary`. `of`
+        names the column that is made extreme.
+        """
+        return search.worst_case(self._analysis, term, box, of, level)
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """The estimates with their intervals, as a forest plot."""
+        analysis = self._analysis
+        names = [terms] if isinstance(terms, str) else terms
+        names = (analysis.headline or analysis.names) if names is None else names
+        places = [position(analysis.terms, name) for name in names]
+        chosen = [analysis.terms[place] for place in places]
+        return plots.forest(chosen, self.summary(level).iloc[places], level, ax)
+
+    def _page(self) -> Page:
+        diagnostics = self._diagnostics
+        data = f"{diagnostics['rows_used']:,} rows, {diagnostics['units']:,} units"
+        if diagnostics["rows_dropped"]:
+            data += f"; {diagnostics['rows_dropped']:,} rows dropped for missing values"
+        facts = {"Data": data, "Variance": f"{self._analysis.variance}; 95% intervals"}
+        if self.assumptions:
+            facts["Assuming"] = ", ".join(f"{k} = {v:g}" for k, v in self.assumptions.items())
+        return Page(self._analysis.estimand, facts, self.summary(), diagnostics["warnings"])
+
+
+def publish(
+    kind: type[Kind], found: Evaluation, diagnostics: Mapping[str, Any], warnings: Sequence[str] = ()
+) -> Kind:
+    """A front door's last step. `diagnostics` includes the frame's `rows_used` and `rows_dropped`."""
+    warnings = list(dict.fromkeys(warnings))
+    for message in warnings:
+        warn(message)
+    common = {"converged": True, "units": len(found.analysis.units.labels)}
+    return kind(found, {**common, **diagnostics, "warnings": warnings})
+
+
+class _ByTerm(Mapping[str, Array]):
+    """Estimates by name, sliced only when asked for."""
+
+    def __init__(self, terms: Sequence[Term], values: Array) -> None:
+        self._terms, self._values = terms, values
+
+    def __getitem__(self, name: str) -> Array:
+        try:
+            return self._values[position(self._terms, name)]
+        except ValueError as error:
+            raise KeyError(str(error)) from None
+
+    def __iter__(self) -> Iterator[str]:
+        return (term.name for term in self._terms)
+
+    def __len__(self) -> int:
+        return len(self._terms)

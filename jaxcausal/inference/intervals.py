@@ -1,0 +1,110 @@
+"""Confidence limits from a standard error or from replicates.
+
+Terms run along the last axis and replicates along the first. A limit that does not exist is NaN.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from .terms import Term, rescale
+
+Limits = tuple[np.ndarray, np.ndarray]
+
+INTERVALS = ("percentile", "normal", "basic", "bca")
+
+
+def critical_value(level: float, df: np.ndarray | float = np.inf) -> np.ndarray:
+    """The two-sided quantile of the t distribution, which is the normal for infinite `df`."""
+    tail = (1 + level) / 2
+    return np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(np.minimum(df, 1e9), tail))
+
+
+def varies(estimates: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Whether a standard error is more than rounding. If not, it supports no interval."""
+    return errors > 1e-13 * np.abs(estimates)
+
+
+def around(terms: Sequence[Term], estimates: np.ndarray, half_width: np.ndarray) -> Limits:
+    """Limits a given distance from the estimate on each term's scale."""
+    centre = rescale(terms, "forward", estimates)
+    centre = np.where(np.isfinite(centre), centre, np.nan)
+    return rescale(terms, "back", centre - half_width), rescale(terms, "back", centre + half_width)
+
+
+def wald(terms: Sequence[Term], estimates: np.ndarray, errors: np.ndarray, level: float) -> Limits:
+    multiple = critical_value(level, np.array([term.df for term in terms]))
+    errors = np.where(varies(estimates, errors), errors, np.nan)
+    return around(terms, estimates, multiple * errors * rescale(terms, "slope", estimates))
+
+
+def spread(draws: np.ndarray) -> np.ndarray:
+    """The standard deviation of the finite draws."""
+    usable = np.isfinite(draws)
+    count = usable.sum(axis=0)
+    mean = np.where(usable, draws, 0).sum(axis=0) / np.maximum(count, 1)
+    squares = (np.where(usable, draws - mean, 0) ** 2).sum(axis=0)
+    return np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
+
+
+def quantiles(draws: np.ndarray, *probabilities: np.ndarray | float) -> list[np.ndarray]:
+    """As `np.nanquantile`, but each column may have its own probability."""
+    ordered = np.sort(draws, axis=0)
+    last = np.maximum((~np.isnan(draws)).sum(axis=0) - 1, 0)
+    results = []
+    for probability in probabilities:
+        place = probability * last
+        below = np.nan_to_num(place).astype(int)
+        low, high = (
+            np.take_along_axis(ordered, index[None], axis=0)[0]
+            for index in (below, np.minimum(below + 1, last))
+        )
+        with np.errstate(invalid="ignore"):
+            between = np.where(low == high, low, low + (place - below) * (high - low))
+        results.append(np.where(np.isnan(place), np.nan, between))
+    return results
+
+
+def from_draws(
+    terms: Sequence[Term],
+    estimates: np.ndarray,
+    draws: np.ndarray,
+    level: float,
+    interval: str,
+    acceleration: np.ndarray | float = 0.0,
+) -> Limits:
+    """One of `INTERVALS`. Failed replicates are NaN and take no part."""
+    normal = critical_value(level)
+    if interval == "normal":
+        return around(terms, estimates, normal * spread(rescale(terms, "forward", draws)))
+    shifts = [-normal, normal]
+    if interval == "bca":
+        below = (draws < estimates).sum(axis=0) + (draws == estimates).sum(axis=0) / 2
+        with np.errstate(all="ignore"):
+            bias = special.ndtri(below / (~np.isnan(draws)).sum(axis=0))
+            stretches = [1 - acceleration * (bias + z) for z in shifts]
+            shifts = [
+                bias + (bias + z) / np.where(stretch > 0, stretch, np.nan)
+                for z, stretch in zip(shifts, stretches, strict=True)
+            ]
+    low, high = quantiles(draws, *map(special.ndtr, shifts))
+    if interval == "basic":
+        centre, low, high = (rescale(terms, "forward", x) for x in (estimates, low, high))
+        with np.errstate(invalid="ignore"):
+            return rescale(terms, "back", 2 * centre - high), rescale(terms, "back", 2 * centre - low)
+    return low, high
+
+
+def simultaneous(
+    terms: Sequence[Term], estimates: np.ndarray, draws: np.ndarray, level: float
+) -> Limits:
+    """A band that holds a term's whole curve at once. `draws` is replicate by point by term.
+
+    Its width is the quantile of the largest standardised deviation over the points (sup-t).
+    """
+    scaled, centre = rescale(terms, "forward", draws), rescale(terms, "forward", estimates)
+    errors = np.where(varies(estimates, spread(draws)), spread(scaled), np.nan)
+    with np.errstate(all="ignore"):
+        largest = np.fmax.reduce(np.abs(scaled - centre) / errors, axis=1)
+        return around(terms, estimates, quantiles(largest, level)[0] * errors)

@@ -1,0 +1,84 @@
+"""Terms, and the scales on which their intervals are built."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..options import check_choice, nearest
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+class Scale(NamedTuple):
+    """An increasing map, its inverse and its derivative."""
+
+    forward: Function
+    back: Function
+    slope: Function
+
+
+SCALES = {
+    "identity": Scale(np.asarray, np.asarray, np.ones_like),
+    "log": Scale(np.log, np.exp, np.reciprocal),
+    "logit": Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
+    "atanh": Scale(np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
+    # For one minus a ratio, such as an efficacy.
+    "log1m": Scale(lambda x: -np.log1p(-x), lambda x: -np.expm1(-x), lambda x: 1 / (1 - x)),
+}
+
+
+@dataclass(frozen=True)
+class Term:
+    """One reported quantity."""
+
+    name: str
+    scale: str = "identity"
+    df: float = np.inf  # of the t distribution behind its interval
+
+    @property
+    def null(self) -> float:
+        """The value that means no effect."""
+        return 1.0 if self.scale == "log" else 0.0
+
+
+def label(value: Any) -> str:
+    """A value as it stands inside a term's name."""
+    return f"{value:g}" if isinstance(value, Real | np.bool_) else str(value)
+
+
+def term_name(stem: str, *indices: Any) -> str:
+    """`term_name("risk", 1, "never")` is "risk[1,never]"."""
+    return f"{stem}[{','.join(map(label, indices))}]" if indices else stem
+
+
+def name_terms(shapes: Mapping[str, tuple[int, ...]], scale: str | Mapping[str, str]) -> list[Term]:
+    """Terms for a user's named arrays. `scale` is one for all, or by array or term name."""
+    stems = {term_name(k, *i): k for k, shape in shapes.items() for i in np.ndindex(shape)}
+    scales = dict.fromkeys(shapes, scale) if isinstance(scale, str) else scale
+    for name, kind in scales.items():
+        if name not in stems and name not in shapes:
+            raise ValueError(f"scale names {name!r}, which is not a term. {nearest(name, stems)}")
+        check_choice("scale", kind, SCALES)
+    return [Term(name, scales.get(name, scales.get(k, "identity"))) for name, k in stems.items()]
+
+
+def position(terms: Sequence[Term], name: str) -> int:
+    names = [term.name for term in terms]
+    if name not in names:
+        raise ValueError(f"There is no term {name!r}. {nearest(name, names)}")
+    return names.index(name)
+
+
+def rescale(terms: Sequence[Term], direction: str, values: np.ndarray) -> np.ndarray:
+    """Apply a part of each term's `Scale` along the last axis. Out of range gives NaN."""
+    scales = np.array([term.scale for term in terms])
+    result = np.empty(np.shape(values))
+    with np.errstate(all="ignore"):
+        for name in set(scales):
+            chosen = scales == name
+            result[..., chosen] = getattr(SCALES[name], direction)(values[..., chosen])
+    return result

@@ -1,0 +1,1 @@
+"""Pure JAX building blocks. Private; nothing here knows of pandas."""

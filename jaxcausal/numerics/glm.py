@@ -1,0 +1,252 @@
+"""Weighted generalised linear models, arranged so that a `vmap` over weights is matrix products.
+
+`glm_setup.prepare` builds a `Glm`. Its design is whitened and shared by all replicates: the
+scores of a chunk are one product with the design, and its Hessians one product with the rows'
+pairwise products.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .families import LOSSES
+from .implicit import attach, detached
+from .iteration import iterate
+from .lanes import choose, only_if
+from .linalg import invert_positive
+from .status import Status, fail_if, first_failure
+
+# The design is whitened and the weights sum to 1, so curvatures are variances of the outcome.
+_RIDGE = 1e-13  # keeps steps finite along a vanished or separated direction
+_FLAT_BELOW = 1e-9  # a direction with less curvature than this has no finite estimate
+_DECREMENT = 1e-12  # the squared length of the last step, in standard errors; it is then taken
+_CHORD_STEPS = 6
+_NEWTON_STEPS = 100
+_PAIRS_LIMIT = 1 << 25  # the most pairwise products worth holding in memory
+
+
+class GlmFit(NamedTuple):
+    """`status` judges the fitted values, which converge even where coefficients do not."""
+
+    theta: Array  # the parameters of the whitened design; differentiable
+    status: Array
+    inverse: Array  # of the Hessian of the mean loss
+    steps: Array
+
+
+class Glm(eqx.Module):
+    """A model and its data. Rows may be pooled and padded; `fit` takes the caller's rows."""
+
+    family: str = eqx.field(static=True)
+    design: Array  # rows by whitened columns
+    response: Array  # as the family's loss takes it
+    offset: Array | None
+    pool: Array | None  # for each of the caller's rows, its row here
+    basis: Array | None  # columns by predictors by parameters, where a row has several predictors
+    unwhiten: Array  # theta to coefficients
+    idle: Array  # 1 for a parameter that is only padding
+    scale: Array  # the outcome's typical variance
+    start: Array
+    warm: GlmFit | None = None
+
+    def fit(self, weights: Array) -> GlmFit:
+        """Minimise the weighted loss. A row of weight 0 takes no part."""
+        weights, total = self._normalise(weights)
+        model, fixed, size = detached((self, weights, total))
+        tolerance = _DECREMENT / jnp.maximum(size, 1.0) * model.scale
+        if model.warm is None:
+            found = _newton(model, fixed, tolerance, model.start)
+            inverse = found.inverse
+        else:
+            found = _refit(model, fixed, tolerance, model.warm)
+            # Only derivatives read this; a bootstrap's compiler drops it.
+            inverse = model.invert(model.derivatives(found.theta, fixed)[1])
+        theta = attach(lambda theta: self.gradient(theta, weights), found.theta, inverse)
+        return found._replace(theta=theta)
+
+    def warmed(self, fit: GlmFit) -> "Glm":
+        """The same model, set to start from `fit`, for weights near the ones that gave it."""
+        return eqx.tree_at(lambda m: m.warm, self, fit, is_leaf=lambda x: x is None)
+
+    def coefficients(self, fit: GlmFit) -> Array:
+        """On the caller's columns. Multinomial: level by level. Ordinal: thresholds first."""
+        return self.unwhiten @ fit.theta
+
+    def predictor(self, fit: GlmFit) -> Array:
+        """The linear predictor of each of the caller's rows."""
+        return self._unpool(self._eta(fit.theta))
+
+    def losses(self, fit: GlmFit) -> Array:
+        """Each of the caller's rows' loss: for a discrete family, -log P(what was observed)."""
+        return self._unpool(jax.vmap(LOSSES[self.family])(self._eta(fit.theta), self.response))
+
+    def unidentified(self, fit: GlmFit) -> Array:
+        """Whether some coefficient has no finite estimate: separation, or a level that vanished."""
+        variances = jnp.abs(jnp.diag(fit.inverse)) * (1 - self.idle)
+        return ~(jnp.sum(variances) * self._curvature * _FLAT_BELOW < 1)
+
+    def runaway(self, fit: GlmFit) -> np.ndarray:
+        """Which coefficients have no finite estimate. Runs on the host."""
+        variances, axes = np.linalg.eigh(np.asarray(fit.inverse) * float(self._curvature))
+        unwhiten = np.asarray(self.unwhiten)
+        along = np.linalg.norm(unwhiten @ axes[:, variances * _FLAT_BELOW > 0.1], axis=1)
+        return along > 1e-4 * np.linalg.norm(unwhiten, axis=1)
+
+    def covariance(self, fit: GlmFit, weights: Array) -> Array:
+        """The inverse information of the coefficients, at a dispersion of 1."""
+        return self.unwhiten @ fit.inverse @ self.unwhiten.T / jnp.sum(weights)
+
+    def footprint(self) -> int:
+        """About how many numbers one replicate holds at a time."""
+        predictors = 1 if self.basis is None else self.basis.shape[-2]
+        rows, columns = self.design.shape[-2:]
+        callers = 0 if self.pool is None else self.pool.shape[-1]
+        return callers + (3 * rows + 3 * columns**2) * predictors**2
+
+    def loss(self, theta: Array, weights: Array) -> Array:
+        losses = jax.vmap(LOSSES[self.family])(self._eta(theta), self.response)
+        return jnp.sum(jnp.where(weights != 0, weights * losses, 0.0))
+
+    def gradient(self, theta: Array, weights: Array) -> Array:
+        slopes = jax.vmap(jax.grad(LOSSES[self.family]))(self._eta(theta), self.response)
+        return self._gather(slopes, weights)
+
+    def derivatives(self, theta: Array, weights: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian."""
+        slope, eta = jax.grad(LOSSES[self.family]), self._eta(theta)
+        gradient = self._gather(jax.vmap(slope)(eta, self.response), weights)
+        if self.basis is None:
+            return gradient, self._gram(weights * jax.vmap(jax.grad(slope))(eta, self.response))
+        curvatures = jax.vmap(jax.jacfwd(slope), out_axes=-1)(eta, self.response)
+        blocks = jax.vmap(jax.vmap(self._gram))(weights * curvatures)
+        return gradient, jnp.einsum("iap,abij,jbq->pq", self.basis, blocks, self.basis)
+
+    def invert(self, hessian: Array) -> Array:
+        return invert_positive(hessian + jnp.diag((self.idle + _RIDGE) * self._curvature))
+
+    def step(self, inverse: Array, gradient: Array) -> tuple[Array, Array]:
+        """Newton's step and its decrement, which is 0 once the gradient is down to the ridge."""
+        direction = -jnp.sum(inverse * gradient, axis=1)
+        spent = jnp.sum(gradient**2) < _RIDGE**2 * self.scale * self._curvature
+        return direction, jnp.where(spent, 0.0, -jnp.sum(gradient * direction))
+
+    @property
+    def _curvature(self) -> Array | float:
+        return self.scale if self.family == "poisson" else 1.0
+
+    def _normalise(self, weights: Array) -> tuple[Array, Array]:
+        if self.pool is not None:
+            weights = jax.ops.segment_sum(weights, self.pool, len(self.design))
+        total = lax.stop_gradient(jnp.sum(weights))
+        return weights * (1 / jnp.where(total > 0, total, 1.0)), total
+
+    def _unpool(self, values: Array) -> Array:
+        return values if self.pool is None else values[self.pool]
+
+    def _eta(self, theta: Array) -> Array:
+        eta = theta @ self.design.T if self.basis is None else self.design @ (self.basis @ theta)
+        return eta if self.offset is None else eta + self.offset
+
+    def _gather(self, slopes: Array, weights: Array) -> Array:
+        if self.basis is None:
+            return (weights * slopes) @ self.design
+        return jnp.einsum("ai,iap->p", (weights * slopes.T) @ self.design, self.basis)
+
+    def _gram(self, weights: Array) -> Array:
+        return _gram(self.design, weights)
+
+
+@jax.custom_batching.custom_vmap
+def _gram(design: Array, weights: Array) -> Array:
+    """design' diag(weights) design."""
+    return (design.T * weights) @ design
+
+
+@_gram.def_vmap
+def _many_grams(lanes: int, batched: list[bool], design: Array, weights: Array) -> tuple:
+    rows, columns = design.shape[-2:]
+    left, right = np.triu_indices(columns)
+    if batched[0]:
+        return jnp.einsum("...ni,...n,...nj->...ij", design, weights, design), True
+    if rows * len(left) > _PAIRS_LIMIT:
+        return lax.map(lambda lane: (design.T * lane) @ design, weights), True
+    place = np.zeros((columns, columns), np.int32)
+    place[left, right] = place[right, left] = np.arange(len(left))
+    pairs = design.T[left] * design.T[right]
+    return (weights @ pairs.T)[:, place], True
+
+
+def _newton(model: Glm, weights: Array, tolerance: Array, start: Array) -> GlmFit:
+    """Newton's method with step halving, which converges from anywhere as the loss is convex."""
+
+    def step(carry: tuple) -> tuple:
+        (theta, loss, direction, decrement, _), length, steps = carry
+        trial = theta + length * direction
+        trial_loss = model.loss(trial, weights)
+        gradient, hessian = model.derivatives(trial, weights)
+        inverse = model.invert(hessian)
+        onward, remaining = model.step(inverse, gradient)
+        accept = (trial_loss <= loss + 1e-13 * (jnp.abs(loss) + model.scale)) & (remaining >= 0)
+        # Under separation a full step gains only a factor of e, so go faster once that shows.
+        pace = remaining / decrement * jnp.exp(length)
+        crawling = (length >= 1) & (jnp.abs(pace - 1) < 0.1) & (remaining < 1e-4 * model.scale)
+        longer = jnp.where(crawling, jnp.minimum(2 * length, 4.0), 1.0)
+        shorter = jnp.where(length > 1, 1.0, length * jnp.where(length > 0.1, 0.5, 0.1))
+        point = choose(accept, (trial, trial_loss, onward, remaining, inverse), carry[0])
+        return point, jnp.where(accept, longer, shorter), steps + 1
+
+    infinity = jnp.asarray(jnp.inf)
+    first = (start, infinity, jnp.zeros_like(start), infinity, jnp.eye(len(start)))
+    (theta, _, direction, decrement, inverse), _, steps = iterate(
+        step,
+        (first, jnp.ones(()), jnp.int32(0)),
+        until=lambda c: (c[0][3] <= tolerance) | (c[1] < 1e-15),
+        limit=_NEWTON_STEPS,
+    )
+    status = first_failure(
+        fail_if(~jnp.isfinite(decrement), Status.NOT_FINITE),
+        fail_if(decrement > tolerance, Status.NOT_CONVERGED),
+    )
+    return GlmFit(theta + direction, status, inverse, steps)
+
+
+def _refit(model: Glm, weights: Array, tolerance: Array, near: GlmFit) -> GlmFit:
+    """A few cheap steps from the full fit; only the lanes that they leave unsolved get Newton.
+
+    The first step reuses the full fit's residuals and Hessian. The second takes the replicate's
+    own Hessian, which also shows whether it is identified, and the rest reuse that.
+    """
+    theta = near.theta - model.gradient(near.theta, weights) @ near.inverse
+    gradient, hessian = model.derivatives(theta, weights)
+    inverse = model.invert(hessian)
+
+    def advance(theta: Array, gradient: Array) -> tuple[Array, Array]:
+        direction, decrement = model.step(inverse, gradient)
+        return theta + direction, decrement
+
+    def chord(carry: tuple) -> tuple:
+        theta, before, _, steps = carry
+        theta, decrement = advance(theta, model.gradient(theta, weights))
+        return theta, decrement, ~(decrement < 0.1 * before), steps + 1
+
+    theta, decrement = advance(theta, gradient)
+    theta, decrement, _, steps = iterate(
+        chord,
+        (theta, decrement, ~jnp.isfinite(decrement), jnp.int32(2)),
+        until=lambda c: (c[1] <= tolerance) | c[2],
+        limit=_CHORD_STEPS,
+    )
+    solved = (decrement <= tolerance) & (decrement >= 0)
+
+    def finish(found: GlmFit, given: tuple[Glm, Array, Array]) -> GlmFit:
+        model, weights, tolerance = given
+        assert model.warm is not None
+        progress = model.loss(found.theta, weights) < model.loss(model.warm.theta, weights)
+        return _newton(model, weights, tolerance, jnp.where(progress, found.theta, model.warm.theta))
+
+    found = GlmFit(theta, jnp.int32(Status.OK), inverse, steps)
+    return only_if(~solved, finish, found, (model, weights, tolerance))

@@ -1,0 +1,17 @@
+"""Arithmetic whose undefined cases stay in their own term.
+
+In reverse mode a zero cotangent times an infinite partial derivative is NaN, so one term that
+divides by zero would otherwise spoil the standard errors of all the others.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """The quotient. Over 0 it is infinite or NaN as usual, but with a derivative of 0."""
+    top, bottom = jnp.asarray(numerator), jnp.asarray(denominator)
+    defined = (bottom != 0) & jnp.isfinite(bottom) & jnp.isfinite(top)
+    quotient = jnp.where(defined, top, 0.0) / jnp.where(defined, bottom, 1.0)
+    return jnp.where(defined, quotient, lax.stop_gradient(top / bottom))

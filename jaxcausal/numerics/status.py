@@ -1,0 +1,42 @@
+"""What an estimator reports in place of raising, so that it can run under `jit` and `vmap`."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(IntEnum):
+    """The outcome of one evaluation of an estimator. Only `OK` comes with usable estimates."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    SINGULAR = 2
+    NOT_FINITE = 3
+    NOT_MAXIMUM = 4
+    UNIDENTIFIED = 5
+    EMPTY_GROUP = 6
+    NO_EVENTS = 7
+
+
+CAUSES = {
+    Status.NOT_CONVERGED: "the solver found no solution",
+    Status.SINGULAR: "the Jacobian is singular, so the data do not determine every parameter",
+    Status.NOT_FINITE: "a value is NaN or infinite",
+    Status.NOT_MAXIMUM: "the solver stopped at a point that is not a maximum",
+    Status.UNIDENTIFIED: "a coefficient has no finite estimate (separation, or a vanished level)",
+    Status.EMPTY_GROUP: "an arm, a level or a group is empty",
+    Status.NO_EVENTS: "a group has no events",
+}
+
+
+def fail_if(condition: ArrayLike, status: Status) -> Array:
+    """`status` if the condition holds anywhere, else `OK`."""
+    return jnp.where(jnp.any(condition), jnp.int32(status), jnp.int32(Status.OK))
+
+
+def first_failure(*statuses: ArrayLike) -> Array:
+    """The first code that is not `OK`. Each argument is one code or an array of them."""
+    codes = jnp.concatenate([jnp.ravel(jnp.asarray(s, jnp.int32)) for s in statuses])
+    return codes[jnp.argmax(codes != 0)]
