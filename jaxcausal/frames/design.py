@@ -78,7 +78,9 @@ def build_design(
     table = _environment(frame, formula.factors.values())
     _check_size(formula, table, context)
     with _explained(formula.text):
-        built = formula.terms.get_model_matrix(table, context=context, na_action="ignore", output="numpy")
+        built = formula.terms.get_model_matrix(
+            table, context=context, na_action="ignore", output="numpy"
+        )
     names = list(built.model_spec.column_names)
     matrix = np.asarray(built, float).reshape(len(frame), len(names))
     bad = ~np.isfinite(matrix) & (True if rows is None else rows[:, None])
@@ -107,7 +109,9 @@ def condition(frame: Frame, where: Expression, history: History | None = None) -
     """The rows where a condition holds."""
     values = np.broadcast_to(np.asarray(_evaluate(frame, where, history)), len(frame))
     if not (np.isin(values, (0, 1)) | pd.isna(values)).all():
-        raise DataError(f"The condition {where.text!r} must be true or false; it gives {few(values)}.")
+        raise DataError(
+            f"The condition {where.text!r} must be true or false; it gives {few(values)}."
+        )
     return values == 1
 
 
@@ -126,7 +130,9 @@ def _run(expression: Expression, table: pd.DataFrame, context: dict[str, Any]) -
 
 def _context(frame: Frame, history: History | None) -> dict[str, Any]:
     context: dict[str, Any] = {"rcs": spline_transform(frame.counts)}
-    return context | ({} if history is None else {"lag": history.lag, "past_mean": history.past_mean})
+    return context | (
+        {} if history is None else {"lag": history.lag, "past_mean": history.past_mean}
+    )
 
 
 @contextmanager
@@ -182,7 +188,9 @@ def _check_comparison(name: str, series: pd.Series, constant: Any, column: Colum
         hint = "Its two levels are read as 0 and 1."
     else:
         return
-    raise DataError(f"Column {name!r} is compared with {constant!r}, which is not its value. {hint}")
+    raise DataError(
+        f"Column {name!r} is compared with {constant!r}, which is not its value. {hint}"
+    )
 
 
 def _check_size(formula: Formula, table: pd.DataFrame, context: dict[str, Any]) -> None:

@@ -9,7 +9,11 @@ class Elementwise(ast.NodeTransformer):
     """Makes `and`, `or`, `not`, `in` and chained comparisons work on columns."""
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        return _numpy("all" if isinstance(node.op, ast.And) else "any", ast.List([self.visit(v) for v in node.values], ast.Load()), ast.Constant(0))
+        return _numpy(
+            "all" if isinstance(node.op, ast.And) else "any",
+            ast.List([self.visit(v) for v in node.values], ast.Load()),
+            ast.Constant(0),
+        )
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Not | ast.Invert):
@@ -24,7 +28,9 @@ class Elementwise(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         sides = [node.left, *node.comparators]
-        if any(isinstance(s, ast.BinOp) and isinstance(s.op, ast.BitAnd | ast.BitOr) for s in sides):
+        if any(
+            isinstance(s, ast.BinOp) and isinstance(s.op, ast.BitAnd | ast.BitOr) for s in sides
+        ):
             raise DataError(
                 f"In {ast.unparse(node)!r}, & and | bind before the comparison. Write 'and' or "
                 "'or', or put each comparison in brackets."
@@ -34,12 +40,20 @@ class Elementwise(ast.NodeTransformer):
             test: ast.expr = ast.Compare(left, [operator], [right])
             if isinstance(operator, ast.In | ast.NotIn):
                 members = ast.List([ast.Starred(right, ast.Load())], ast.Load())
-                test = _numpy("isin", left, members, ast.Constant(False), ast.Constant(isinstance(operator, ast.NotIn)))
+                test = _numpy(
+                    "isin",
+                    left,
+                    members,
+                    ast.Constant(False),
+                    ast.Constant(isinstance(operator, ast.NotIn)),
+                )
             tests.append(test)
-        return tests[0] if len(tests) == 1 else _numpy("all", ast.List(tests, ast.Load()), ast.Constant(0))
+        return (
+            tests[0]
+            if len(tests) == 1
+            else _numpy("all", ast.List(tests, ast.Load()), ast.Constant(0))
+        )
 
 
 def _numpy(function: str, *args: ast.expr) -> ast.Call:
     return ast.Call(ast.Attribute(ast.Name("np", ast.Load()), function, ast.Load()), list(args), [])
-
-

@@ -60,7 +60,9 @@ class Expression:
             self.columns.append(name)
             return
         children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn):
+        if isinstance(node, ast.Compare) and isinstance(
+            node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn
+        ):
             for one, other in ((node.left, node.comparators[0]), (node.comparators[0], node.left)):
                 if isinstance(other, ast.Constant | ast.List | ast.Tuple | ast.Set):
                     self._compare(one, other)
@@ -87,7 +89,9 @@ class Expression:
 
     def check_calls(self, known: set[str]) -> None:
         for name in self.calls - known - set(dir(builtins)):
-            hint = "Formulas know np, rcs and formulaic's transforms; else add a column to the data."
+            hint = (
+                "Formulas know np, rcs and formulaic's transforms; else add a column to the data."
+            )
             if name in ("lag", "past_mean"):
                 hint = "It needs an analysis with subjects and visits; here, add a column instead."
             raise DataError(f"{self.text!r} calls {name}, which is not available. {hint}")
@@ -130,7 +134,9 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*(self.response.columns if self.response else ()), *self.predictors]))
+        return list(
+            dict.fromkeys([*(self.response.columns if self.response else ()), *self.predictors])
+        )
 
 
 def _factor(factor: Any) -> Expression:

@@ -96,9 +96,15 @@ def read(
     source = Source(data)
     index = source.table.index
     given = {role: name for role, name in roles.items() if name is not None}
-    raw = [(name, source.get(name)) for name in (*given.values(), *uses, counts, visit) if name is not None]
+    raw = [
+        (name, source.get(name))
+        for name in (*given.values(), *uses, counts, visit)
+        if name is not None
+    ]
     orders = _orders(levels, given, source)
-    columns = {name: tidy(name, column, index, orders.get(name)) for name, column in dict(raw).items()}
+    columns = {
+        name: tidy(name, column, index, orders.get(name)) for name, column in dict(raw).items()
+    }
     ids = {
         role: identifiers(name, source.get(name), index)
         for role, name in {"subject": subject, "cluster": cluster}.items()
@@ -126,7 +132,9 @@ def _orders(levels: Levels, roles: Mapping[str, Any], source: Source) -> dict[An
     orders = {}
     for key, order in (levels or {}).items():
         if key not in source.names and key not in roles:
-            raise DataError(f"levels names {key!r}, which is no column. {nearest(key, source.names)}")
+            raise DataError(
+                f"levels names {key!r}, which is no column. {nearest(key, source.names)}"
+            )
         orders[key if key in source.names else roles[key]] = order
     return orders
 

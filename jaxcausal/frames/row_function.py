@@ -34,7 +34,9 @@ def columns_read(
 
     class Recorder(dict):
         def __missing__(self, name: Any) -> Any:
-            self[name] = jnp.zeros(extras[name] if name in extras else np.shape(source.get(name))[1:])
+            self[name] = jnp.zeros(
+                extras[name] if name in extras else np.shape(source.get(name))[1:]
+            )
             return self[name]
 
     asked = Recorder()

@@ -54,7 +54,9 @@ class Source:
 
     def empty(self, rows: np.ndarray) -> np.ndarray:
         """Which of these rows have nothing in any column."""
-        blank = self.table.iloc[rows].astype(object).map(lambda v: isinstance(v, str) and not v.strip())
+        blank = (
+            self.table.iloc[rows].astype(object).map(lambda v: isinstance(v, str) and not v.strip())
+        )
         empty = (blank.to_numpy(bool) | self.table.iloc[rows].isna().to_numpy(bool)).all(axis=1)
         for block in self.blocks.values():
             empty &= pd.isna(block[rows]).reshape(len(rows), -1).all(axis=1)

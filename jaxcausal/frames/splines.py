@@ -41,7 +41,9 @@ def _place(values: np.ndarray, knots: Any, counts: np.ndarray | None) -> np.ndar
         ends = np.cumsum(np.ones(len(rows)) if counts is None else counts[rows])
         # The usual interpolated quantiles of the rows, had they been repeated.
         ranks = np.linspace(outer, 1 - outer, number) * (ends[-1] - 1)
-        low, high = (values[rows[np.searchsorted(ends, r(ranks), "right")]] for r in (np.floor, np.ceil))
+        low, high = (
+            values[rows[np.searchsorted(ends, r(ranks), "right")]] for r in (np.floor, np.ceil)
+        )
         knots = low + ranks % 1 * (high - low)
     distinct = np.unique(np.asarray(knots, float))
     if len(distinct) < 3:

@@ -16,7 +16,14 @@ from ..options import few
 from . import text
 from .column import Column
 
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+_TIMES = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    np.datetime64,
+    np.timedelta64,
+    pd.Period,
+)
 
 
 def tidy(
@@ -126,7 +133,9 @@ def _doubt(name: Any, words: list[str], others: list[Any], readings: int) -> str
     return ""
 
 
-def _labelled(name: Any, index: pd.Index, codes: np.ndarray, cells: list[Any], sort: bool) -> Column:
+def _labelled(
+    name: Any, index: pd.Index, codes: np.ndarray, cells: list[Any], sort: bool
+) -> Column:
     """Labels from the distinct cells; a cell of None is missing."""
     labels = [text.trim(cell) or None if isinstance(cell, str) else cell for cell in cells]
     levels = list(dict.fromkeys(label for label in labels if label is not None))

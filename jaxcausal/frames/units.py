@@ -48,7 +48,9 @@ class Units:
         codes = column.labels()[0]
         if self.of_row is None:
             return codes
-        return constant_within(codes, self.of_row, self.labels, name, "A stratum must hold whole units.")
+        return constant_within(
+            codes, self.of_row, self.labels, name, "A stratum must hold whole units."
+        )
 
 
 def find_units(frame: Frame) -> Units:
@@ -61,7 +63,9 @@ def find_units(frame: Frame) -> Units:
     codes, labels = column.labels()
     if len(ids) == 2:
         subjects, names = ids["subject"].labels()
-        remedy = "A subject belongs to one cluster; if ids repeat across clusters, make them unique."
+        remedy = (
+            "A subject belongs to one cluster; if ids repeat across clusters, make them unique."
+        )
         constant_within(codes, subjects, pd.Index(names, name="subject"), column.name, remedy)
     if len(labels) < 2:
         raise DataError(

@@ -215,9 +215,15 @@ class Evaluation:
 
     def lightened(self) -> "Evaluation":
         """A copy for a curve to keep. It forgets the influence values, and redoes them on demand."""
-        own = self._covariance if self._covariance is not None else self.errors**2 / self.analysis.inflation
+        own = (
+            self._covariance
+            if self._covariance is not None
+            else self.errors**2 / self.analysis.inflation
+        )
         details = self.details if self.analysis.limits is not None else None
-        return replace(self, result=self.result._replace(details=details), _covariance=own, _gradients=None)
+        return replace(
+            self, result=self.result._replace(details=details), _covariance=own, _gradients=None
+        )
 
     def columns(self, level: float) -> dict[str, np.ndarray]:
         """The columns of a summary."""
@@ -228,7 +234,12 @@ class Evaluation:
             for name, limits in analysis.limits(self, level).items():
                 place = analysis.names.get_loc(name)
                 low[place], high[place] = limits
-        return {"estimate": self.values, "std_error": self.errors, "conf_low": low, "conf_high": high}
+        return {
+            "estimate": self.values,
+            "std_error": self.errors,
+            "conf_low": low,
+            "conf_high": high,
+        }
 
 
 @eqx.filter_jit

@@ -53,5 +53,11 @@ def log_axis(ax: "Axes", which: str) -> None:
 
 def legend(ax: "Axes", columns: int = 3) -> None:
     """A legend above the axes, where it can cover no data."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1.01), ncols=columns, frameon=False,
-              fontsize="small", borderaxespad=0)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1.01),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+    )

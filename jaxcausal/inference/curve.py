@@ -87,7 +87,9 @@ class Curve(Displayed):
         columns["band_low"], columns["band_high"] = intervals.simultaneous(
             self._full.analysis.terms, columns["estimate"], drawn.draws, self._level
         )
-        return Curve(self._full, self._grids, self._points, self._level, columns, self._warnings, drawn)
+        return Curve(
+            self._full, self._grids, self._points, self._level, columns, self._warnings, drawn
+        )
 
     def plot(
         self, term: str | None = None, *, null: float | None = None, ax: "Axes | None" = None
@@ -119,7 +121,9 @@ class Curve(Displayed):
         return Page(analysis.estimand, facts, self.table, warnings)
 
 
-def trace(full: Evaluation, given: Mapping[str, Any], level: float, warnings: Sequence[str]) -> Curve:
+def trace(
+    full: Evaluation, given: Mapping[str, Any], level: float, warnings: Sequence[str]
+) -> Curve:
     """Evaluate a fit at every combination of the given values."""
     analysis = full.analysis
     check_level(level)

@@ -242,7 +242,10 @@ class Fit(Displayed):
 
 
 def publish(
-    kind: type[Kind], found: Evaluation, diagnostics: Mapping[str, Any], warnings: Sequence[str] = ()
+    kind: type[Kind],
+    found: Evaluation,
+    diagnostics: Mapping[str, Any],
+    warnings: Sequence[str] = (),
 ) -> Kind:
     """A front door's last step. `diagnostics` includes the frame's `rows_used` and `rows_dropped`."""
     warnings = list(dict.fromkeys(warnings))

@@ -92,7 +92,9 @@ def from_draws(
     if interval == "basic":
         centre, low, high = (rescale(terms, "forward", x) for x in (estimates, low, high))
         with np.errstate(invalid="ignore"):
-            return rescale(terms, "back", 2 * centre - high), rescale(terms, "back", 2 * centre - low)
+            return rescale(terms, "back", 2 * centre - high), rescale(
+                terms, "back", 2 * centre - low
+            )
     return low, high
 
 

@@ -63,7 +63,12 @@ def histogram(
 
 
 def curve(
-    term: Term, table: pd.DataFrame, over: Sequence[str], null: float, level: float, ax: "Axes | None"
+    term: Term,
+    table: pd.DataFrame,
+    over: Sequence[str],
+    null: float,
+    level: float,
+    ax: "Axes | None",
 ) -> "Axes":
     ax = new_axes(ax)
     table = table.sort_values(over[0])
@@ -75,7 +80,11 @@ def curve(
     ax.plot(x, table["estimate"], color=BLUE, marker="o" if len(x) == 1 else "", label="Estimate")
     for stem, alpha, kind in (("conf", 0.25, "pointwise"), ("band", 0.12, "simultaneous")):
         if f"{stem}_low" in table:
-            low, high, name = table[f"{stem}_low"], table[f"{stem}_high"], f"{percent(level)} {kind}"
+            low, high, name = (
+                table[f"{stem}_low"],
+                table[f"{stem}_high"],
+                f"{percent(level)} {kind}",
+            )
             ax.fill_between(x, low, high, color=BLUE, alpha=alpha, linewidth=0, label=name)
     for number, value in enumerate(ends["estimate"]):
         ax.axhline(value, linestyle=":", color="black", label=None if number else "Bounds")
@@ -108,7 +117,12 @@ def _crossings(x: np.ndarray, y: np.ndarray) -> list[float]:
 
 
 def surface(
-    term: Term, table: pd.DataFrame, over: Sequence[str], null: float, level: float, ax: "Axes | None"
+    term: Term,
+    table: pd.DataFrame,
+    over: Sequence[str],
+    null: float,
+    level: float,
+    ax: "Axes | None",
 ) -> "Axes":
     ax = new_axes(ax, 4.6)
     across, up = over

@@ -121,8 +121,9 @@ def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Repl
     else:
         picks = _checked_indices(plan, len(analysis.units.labels))
         count, description = len(picks), "given indices"
-        options["inputs"] = lambda rows: analysis.counts * np.stack(
-            [np.bincount(picks[row], minlength=len(analysis.counts)) for row in rows]
+        options["inputs"] = lambda rows: (
+            analysis.counts
+            * np.stack([np.bincount(picks[row], minlength=len(analysis.counts)) for row in rows])
         )
     footprint = analysis.kernel.footprint() + 2 * len(analysis.counts)
     draws, status = run_lanes(stages, count, footprint=footprint, **options)
@@ -171,7 +172,9 @@ def _refit(shared: tuple[Kernel, Assumptions], weights: Array) -> tuple[Array, A
     return values[None], status[None]
 
 
-def _refit_over(shared: tuple[Kernel, Mapping, Mapping, Array], weights: Array) -> tuple[Array, Array]:
+def _refit_over(
+    shared: tuple[Kernel, Mapping, Mapping, Array], weights: Array
+) -> tuple[Array, Array]:
     kernel, fixed, moving, order = shared
 
     def point(given: tuple[Mapping, Array]) -> tuple[Array, Array]:

@@ -114,7 +114,11 @@ def _chunks(launch: Callable[[np.ndarray], Any], start: int, count: int, size: i
 
 
 def _compile(
-    stages: Sequence[Stage], inputs: Callable[[np.ndarray], Any], mesh: Mesh, lanes: int, budget: int
+    stages: Sequence[Stage],
+    inputs: Callable[[np.ndarray], Any],
+    mesh: Mesh,
+    lanes: int,
+    budget: int,
 ) -> tuple[Callable[[np.ndarray], Any], int]:
     """A function from a chunk's indices to its outputs, with fewer lanes if they need too much."""
     programs = []
@@ -140,7 +144,8 @@ def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     """Arrays that every host holds in full, laid out over the devices."""
     sharding = NamedSharding(mesh, spec)
     return jax.tree.map(
-        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), tree
+        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__),
+        tree,
     )
 
 
@@ -155,9 +160,13 @@ def chunk_program(stage: Stage, mesh: Mesh, *, gather: bool) -> tuple[Any, list[
 @functools.lru_cache(maxsize=256)
 def _program(function: Callable, structure: Any, static: tuple, mesh: Mesh, gather: bool) -> Any:
     def chunk(arrays: list[Any], xs: Any) -> Any:
-        shared = structure.unflatten(s if a is None else a for a, s in zip(arrays, static, strict=True))
+        shared = structure.unflatten(
+            s if a is None else a for a, s in zip(arrays, static, strict=True)
+        )
         return jax.vmap(lambda x: function(shared, x))(xs)
 
     # Each device runs its own loops, so that a slow lane holds up no other device's steps.
-    sharded = jax.shard_map(chunk, mesh=mesh, in_specs=(_WHOLE, _LANES), out_specs=_LANES, check_vma=False)
+    sharded = jax.shard_map(
+        chunk, mesh=mesh, in_specs=(_WHOLE, _LANES), out_specs=_LANES, check_vma=False
+    )
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, _WHOLE if gather else _LANES))

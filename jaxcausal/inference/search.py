@@ -47,7 +47,13 @@ class _Axis:
 
 
 def tipping_point(
-    analysis: Analysis, term: str, parameter: str, within: Any, null: float | None, of: str, level: float
+    analysis: Analysis,
+    term: str,
+    parameter: str,
+    within: Any,
+    null: float | None,
+    of: str,
+    level: float,
 ) -> float | None:
     check_choice("of", of, _COLUMNS)
     place, axis = position(analysis.terms, term), _Axis(analysis, parameter, within)
@@ -133,7 +139,9 @@ def worst_case(
         options = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 50}
         bounds = [(0, 1)] * len(axes)
         ends = [
-            optimize.minimize(objective, start, jac=of == "estimate", bounds=bounds, options=options).x
+            optimize.minimize(
+                objective, start, jac=of == "estimate", bounds=bounds, options=options
+            ).x
             for start in starts
         ]
         rows = [visit(shares)[0] for shares in (starts[0], *ends)]

@@ -113,7 +113,9 @@ def _solve(
 ) -> Fit:
     likelihood = variance is not None
     for name in _RESERVED & set(assumptions):
-        raise ValueError(f"A sensitivity parameter cannot be named {name!r}; results use that name.")
+        raise ValueError(
+            f"A sensitivity parameter cannot be named {name!r}; results use that name."
+        )
     source = Source(data)
     parsed = {name: Formula(text, response=False) for name, text in formulas.items()}
     uses = [column for formula in parsed.values() for column in formula.columns]
@@ -131,7 +133,13 @@ def _solve(
         # The function's columns decide which rows are dropped, and so the designs' widths.
         *_, arrays, theta = gather([]) if parsed else ({}, _starting_values(init, {}))
         shapes = {name: array.shape[1:] for name, array in arrays.items()}
-        columns = columns_read(lambda row: function(jax.tree.map(jnp.asarray, theta), row, **jax.tree.map(jnp.asarray, given)), source, shapes)
+        columns = columns_read(
+            lambda row: function(
+                jax.tree.map(jnp.asarray, theta), row, **jax.tree.map(jnp.asarray, given)
+            ),
+            source,
+            shapes,
+        )
         frame, designs, arrays, theta = gather(columns)
         if not arrays:
             raise DataError("The function reads no column of the data. Use row['name'] in it.")
@@ -149,12 +157,16 @@ def _solve(
         units=units,
         estimand="Maximum likelihood estimates" if likelihood else "Roots of estimating equations",
         variance=described,
-        assumptions={name: Assumption(value, -np.inf, np.inf) for name, value in assumptions.items()},
+        assumptions={
+            name: Assumption(value, -np.inf, np.inf) for name, value in assumptions.items()
+        },
         remedies=_REMEDIES,
     ).evaluate()
     if found.status == Status.NOT_FINITE:
         with jax.enable_x64():
-            values = np.asarray(jax.vmap(frozen, (None, 0, None))(start, list(arrays.values()), given))
+            values = np.asarray(
+                jax.vmap(frozen, (None, 0, None))(start, list(arrays.values()), given)
+            )
         if (bad := ~np.isfinite(values.reshape(len(frame), -1)).all(axis=1)).any():
             raise EstimationError(
                 f"The function is NaN or infinite at init, in rows {few(frame.index[bad])}. Look "
@@ -183,7 +195,10 @@ def _starting_values(init: Mapping[str, Any], widths: Mapping[str, int]) -> dict
 
 
 def _flattened(
-    function: Callable[..., Any], theta: Mapping[str, np.ndarray], columns: list[Any], likelihood: bool
+    function: Callable[..., Any],
+    theta: Mapping[str, np.ndarray],
+    columns: list[Any],
+    likelihood: bool,
 ) -> Callable[[Array, list[Array], Assumptions], Array]:
     """The user's function on a vector of parameters, with its output checked."""
     shapes = {name: value.shape for name, value in theta.items()}
@@ -197,7 +212,11 @@ def _flattened(
             if isinstance(output, Mapping) or jnp.size(output) != 1:
                 raise TypeError("loglik must return one number for a row.")
             return jnp.asarray(output, float).reshape(())
-        got = {k: jnp.shape(jnp.asarray(v)) for k, v in output.items()} if isinstance(output, Mapping) else None
+        got = (
+            {k: jnp.shape(jnp.asarray(v)) for k, v in output.items()}
+            if isinstance(output, Mapping)
+            else None
+        )
         if got != shapes:
             raise TypeError(
                 f"psi must return a dict with the names and shapes of init, {shapes}; got "

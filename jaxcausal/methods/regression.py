@@ -126,7 +126,9 @@ def _outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
     if family in ("gaussian", "poisson"):
         return column.numbers(negative=family == "gaussian"), []
     if family == "binomial":
-        shares = column.values is not None and bool(((column.values >= 0) & (column.values <= 1)).all())
+        shares = column.values is not None and bool(
+            ((column.values >= 0) & (column.values <= 1)).all()
+        )
         return column.numbers() if shares else column.binary(), []
     if column.doubt and not column.declared:
         raise DataError(column.doubt)
@@ -164,7 +166,9 @@ class _Regression(Kernel):
         weights = self.rows.weights(weights)
         covariance = self.model.covariance(result.details, weights)
         if self.model.family == "gaussian":
-            covariance *= 2 * jnp.sum(weights * self.model.losses(result.details)) / self.residual_df
+            covariance *= (
+                2 * jnp.sum(weights * self.model.losses(result.details)) / self.residual_df
+            )
         return covariance
 
     def footprint(self) -> int:

@@ -246,7 +246,9 @@ def _refit(model: Glm, weights: Array, tolerance: Array, near: GlmFit) -> GlmFit
         model, weights, tolerance = given
         assert model.warm is not None
         progress = model.loss(found.theta, weights) < model.loss(model.warm.theta, weights)
-        return _newton(model, weights, tolerance, jnp.where(progress, found.theta, model.warm.theta))
+        return _newton(
+            model, weights, tolerance, jnp.where(progress, found.theta, model.warm.theta)
+        )
 
     found = GlmFit(theta, jnp.int32(Status.OK), inverse, steps)
     return only_if(~solved, finish, found, (model, weights, tolerance))

@@ -48,8 +48,9 @@ def descend(loss: Callable[[Array], Array], start: Array, steps: Array) -> Array
     # The nudge breaks the symmetry of a start that sits exactly on a saddle.
     first = start / size + 0.01 * jnp.cos(jnp.arange(start.size))
     carry = (first, solver.init_state(first), first, jnp.asarray(jnp.inf))
-    best = iterate(step, carry, until=lambda c: ~jnp.isfinite(c[1].error) & (c[1].iter_num > 0),
-                   limit=steps)[2]
+    best = iterate(
+        step, carry, until=lambda c: ~jnp.isfinite(c[1].error) & (c[1].iter_num > 0), limit=steps
+    )[2]
     return jnp.where(steps > 0, best * size, start)
 
 

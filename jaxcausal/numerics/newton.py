@@ -92,7 +92,9 @@ def _invert_hessian(hessian: Array, flat: bool) -> tuple[Array, Array]:
     inverse, lowest = invert_as_positive(scaled, floor)
     return scale[:, None] * inverse * scale, first_failure(
         fail_if(lowest < -1e-6, Status.NOT_MAXIMUM),
-        fail_if((not flat) & ((lowest < floor) | (jnp.diag(inverse) > SINGULAR_ABOVE)), Status.SINGULAR),
+        fail_if(
+            (not flat) & ((lowest < floor) | (jnp.diag(inverse) > SINGULAR_ABOVE)), Status.SINGULAR
+        ),
     )
 
 
@@ -161,7 +163,9 @@ def newton(problem: Problem, start: Array, limit: int) -> Solution:
 
     zero = jnp.zeros(())
     first = _Point(unsolved(start), zero, jnp.zeros_like(start), zero, jnp.asarray(False))
-    last, _ = iterate(step, (first, zero), until=lambda c: c[0].stop | (0 < c[1]) & (c[1] < 1e-12), limit=limit)
+    last, _ = iterate(
+        step, (first, zero), until=lambda c: c[0].stop | (0 < c[1]) & (c[1] < 1e-12), limit=limit
+    )
     polish = (last.solution.status == Status.OK) & (not problem.flat)
     return last.solution._replace(value=last.solution.value + jnp.where(polish, last.direction, 0))
 

@@ -98,7 +98,9 @@ class Poisson(eqx.Module):
 
     def __call__(self, key: Array) -> Array:
         if self.bayesian:
-            return jax.random.gamma(key, jnp.where(self.counts > 0, self.counts, 1)) * (self.counts > 0)
+            return jax.random.gamma(key, jnp.where(self.counts > 0, self.counts, 1)) * (
+                self.counts > 0
+            )
         # jax.random.poisson works in float32, which distorts large counts; this limit does not.
         trials = jnp.ceil(self.counts + 1) * 2.0**20
         return jax.random.binomial(key, trials, self.counts / trials)

@@ -1,0 +1,1 @@
+"""Benchmarks beside peers, and long simulations beside the papers. Run `python -m bench`."""

@@ -1,0 +1,1 @@
+"""Plain implementations that share no code with jaxcausal. The tests use them too."""

@@ -1,0 +1,1 @@
+"""Timed jobs. Each module lists its `Job` classes in `JOBS`."""

@@ -1,0 +1,1 @@
+"""Long simulations. Each module has `main(share)`, which prints its tables."""
