@@ -42,7 +42,8 @@ class Column:
         if rows.size:
             shown = "" if self.values is None else f" ({few(self.values[bad], 3)})"
             raise DataError(
-                f"Column {self.name!r} has {problem}{shown}, in rows {few(self.index[rows])}. {remedy}"
+                f"Column {self.name!r} has {problem}{shown}, in rows "
+                f"{few(self.index[rows])}. {remedy}"
             )
 
     def array(self) -> np.ndarray:

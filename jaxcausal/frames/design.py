@@ -64,7 +64,8 @@ class Design:
         if not self.dropped:
             return []
         return [
-            f"{model} leaves out {few(self.dropped, 10)}: constant, or determined by earlier columns."
+            f"{model} leaves out {few(self.dropped, 10)}: constant, or determined by earlier "
+            "columns."
         ]
 
 

@@ -86,9 +86,10 @@ class Analysis:
 
     def __post_init__(self) -> None:
         if self.names.has_duplicates:
+            twice = self.names[self.names.duplicated()].unique()
             raise DataError(
-                f"Two terms would share the name {few(self.names[self.names.duplicated()].unique())}"
-                ". Numbers in names keep six digits, so use values or labels that differ sooner."
+                f"Two terms would share the name {few(twice)}. Numbers in names keep six digits, "
+                "so use values or labels that differ sooner."
             )
         for name, assumption in self.assumptions.items():
             self.check(name, assumption.value)
@@ -214,7 +215,7 @@ class Evaluation:
         return np.sqrt(np.where(usable, variances * self.analysis.inflation, np.nan))
 
     def lightened(self) -> "Evaluation":
-        """A copy for a curve to keep. It forgets the influence values, and redoes them on demand."""
+        """A copy for a curve to keep. It redoes the influence values if they are asked for."""
         own = (
             self._covariance
             if self._covariance is not None

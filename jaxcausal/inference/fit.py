@@ -247,7 +247,7 @@ def publish(
     diagnostics: Mapping[str, Any],
     warnings: Sequence[str] = (),
 ) -> Kind:
-    """A front door's last step. `diagnostics` includes the frame's `rows_used` and `rows_dropped`."""
+    """A front door's last step. `diagnostics` includes the frame's own."""
     warnings = list(dict.fromkeys(warnings))
     for message in warnings:
         warn(message)

@@ -164,7 +164,7 @@ def newton(problem: Problem, start: Array, limit: int) -> Solution:
     zero = jnp.zeros(())
     first = _Point(unsolved(start), zero, jnp.zeros_like(start), zero, jnp.asarray(False))
     last, _ = iterate(
-        step, (first, zero), until=lambda c: c[0].stop | (0 < c[1]) & (c[1] < 1e-12), limit=limit
+        step, (first, zero), until=lambda c: c[0].stop | (c[1] > 0) & (c[1] < 1e-12), limit=limit
     )
     polish = (last.solution.status == Status.OK) & (not problem.flat)
     return last.solution._replace(value=last.solution.value + jnp.where(polish, last.direction, 0))
