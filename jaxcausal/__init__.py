@@ -7,12 +7,15 @@ import warnings as _warnings
 
 # SciPy adds warning filters as it is imported, and importing jaxcausal is to change none.
 with _warnings.catch_warnings():
+    from . import datasets, simulate
     from .errors import DataError, EstimationError, EstimationWarning
     from .frames.follow_up import split_follow_up
     from .inference.bootstrap import Bootstrap
     from .inference.curve import Curve
     from .inference.fit import Fit
+    from .inference.pooling import Pooled, pool
     from .methods.equations import m_estimate, max_likelihood
+    from .methods.iv import iv_rate_ratio
     from .methods.regression import regression
     from .numerics.status import Status
 
@@ -25,9 +28,14 @@ __all__ = [
     "EstimationError",
     "EstimationWarning",
     "Fit",
+    "Pooled",
     "Status",
+    "datasets",
+    "iv_rate_ratio",
     "m_estimate",
     "max_likelihood",
+    "pool",
     "regression",
+    "simulate",
     "split_follow_up",
 ]

@@ -81,6 +81,7 @@ class Analysis:
     limits: Callable[["Evaluation", float], Mapping[str, tuple[float, float]]] | None = None
     resampler: Callable[[str, np.ndarray, np.ndarray], resampling.Resampler] = resample_members
     fixed_total: bool = True  # whether the resampler keeps each stratum's total weight
+    no_indices: str = ""  # why the user's own resamples would make no sense, if so
     inflation: float = 1.0  # a small-sample factor on the variance
     context: Any = None  # whatever a method's own subclass of Fit needs later
 

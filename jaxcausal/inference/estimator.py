@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..numerics.precision import in_float64
 from ..numerics.status import Status
 from ..options import nearest
 from .kernel import Kernel
@@ -20,7 +21,8 @@ class Estimator(eqx.Module):
     dict of any sensitivity parameters to change. `estimates` is a dict by term, NaN unless
     `status` is `Status.OK`. Nothing raises on account of the numbers.
 
-    Apply `jit`, `grad` and `vmap` to it inside `with jax.enable_x64():`.
+    It always computes in float64. Under your own `jit`, `grad` or `vmap`, its inputs and outputs
+    have JAX's precision, which is float32 outside `with jax.enable_x64():`.
     """
 
     _kernel: Kernel
@@ -35,26 +37,46 @@ class Estimator(eqx.Module):
         given = dict(assumptions or {})
         for name in given.keys() - self._defaults.keys():
             raise ValueError(f"There is no assumption {name!r}. {nearest(name, self._defaults)}")
-        with jax.enable_x64():
-            weights = jnp.asarray(weights, jnp.float64)
-            if weights.shape != (self._units,):
-                raise ValueError(
-                    f"weights needs one entry for each of the {self._units} units; got shape "
-                    f"{weights.shape}. For several sets of weights use jax.vmap."
-                )
-            values = {k: jnp.asarray(v, jnp.float64) for k, v in (self._defaults | given).items()}
-            estimates, status = _call(self._kernel, self._counts, weights, values)
-        return dict(zip(self._names, estimates, strict=True)), status
+        if jnp.shape(jnp.asarray(weights)) != (self._units,):
+            raise ValueError(
+                f"weights needs one entry for each of the {self._units} units; got shape "
+                f"{jnp.shape(jnp.asarray(weights))}. For several sets of weights use jax.vmap."
+            )
+        if self._counts.dtype != jnp.float64:
+            raise TypeError(
+                "As an argument of a transformed function, the estimator's data were rounded to "
+                "float32. Close over the estimator, or work inside `with jax.enable_x64():`."
+            )
+
+        def flat(weights: ArrayLike, *values: ArrayLike) -> list[Array]:
+            changed = self._defaults | dict(zip(given, values, strict=True))
+            assumed = {name: jnp.asarray(value, jnp.float64) for name, value in changed.items()}
+            return _call(self._kernel, self._counts, jnp.asarray(weights, jnp.float64), assumed)
+
+        if jax.config.jax_enable_x64 or not _being_transformed(weights, given):
+            with jax.enable_x64():
+                *estimates, status = flat(weights, *given.values())
+        else:
+            *estimates, status = in_float64(
+                lambda *args: [output.astype(jnp.float32) for output in flat(*args)],
+                *(jnp.asarray(arg, jnp.float32) for arg in (weights, *given.values())),
+            )
+        return dict(zip(self._names, estimates, strict=True)), status.astype(jnp.int32)
 
     # Hashed by identity, as a function is, so that jax.jit takes it directly.
     __hash__ = object.__hash__
     __eq__ = object.__eq__  # type: ignore[assignment]
 
 
+def _being_transformed(*inputs: object) -> bool:
+    # Under jit even a new array is a tracer, whatever the inputs are.
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((inputs, jnp.zeros(1))))
+
+
 @eqx.filter_jit
 def _call(
     kernel: Kernel, counts: Array, weights: Array, assumptions: dict[str, Array]
-) -> tuple[tuple[Array, ...], Array]:
+) -> list[Array]:
     padded = jnp.pad(weights, (0, len(counts) - len(weights)))
     values, status, _ = kernel(counts * padded, assumptions)
-    return jnp.unstack(values * jnp.where(status == Status.OK, 1.0, jnp.nan)), status
+    return [*jnp.unstack(values * jnp.where(status == Status.OK, 1.0, jnp.nan)), status]

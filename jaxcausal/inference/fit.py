@@ -62,7 +62,8 @@ class Fit(Displayed):
         """The pure function `estimator(weights, assumptions) -> (estimates, status)`.
 
         `weights` has an entry for each of `units`, and all ones give this fit. `estimates` is a
-        dict by term. Apply `jit`, `grad` and `vmap` to it inside `with jax.enable_x64():`.
+        dict by term. Under your own `jit`, `grad` or `vmap` they have JAX's precision, so work
+        inside `with jax.enable_x64():` to keep every digit.
         """
         found, analysis = self._found, self._analysis
         defaults, names = dict(found.assumptions), tuple(analysis.names)
@@ -223,12 +224,7 @@ class Fit(Displayed):
         ax: "Axes | None" = None,
     ) -> "Axes":
         """The estimates with their intervals, as a forest plot."""
-        analysis = self._analysis
-        names = [terms] if isinstance(terms, str) else terms
-        names = (analysis.headline or analysis.names) if names is None else names
-        places = [position(analysis.terms, name) for name in names]
-        chosen = [analysis.terms[place] for place in places]
-        return plots.forest(chosen, self.summary(level).iloc[places], level, ax)
+        return plots.forest(self._analysis, terms, self.summary(level), level, ax)
 
     def _page(self) -> Page:
         diagnostics = self._diagnostics

@@ -43,6 +43,9 @@ def spread(draws: np.ndarray) -> np.ndarray:
     """The standard deviation of the finite draws."""
     usable = np.isfinite(draws)
     count = usable.sum(axis=0)
+    # Measured from one of their own, so that equal draws give exactly 0.
+    origin = np.take_along_axis(draws, usable.argmax(axis=0)[None], axis=0)
+    draws = draws - np.where(count > 0, origin, 0)
     mean = np.where(usable, draws, 0).sum(axis=0) / np.maximum(count, 1)
     squares = (np.where(usable, draws - mean, 0) ** 2).sum(axis=0)
     return np.sqrt(squares / np.where(count > 1, count - 1, np.nan))

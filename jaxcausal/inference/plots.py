@@ -8,7 +8,7 @@ import pandas as pd
 
 from .analysis import Analysis
 from .axes import COLOURS, GUIDE, legend, log_axis, new_axes, percent, text
-from .terms import Term
+from .terms import Term, position
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,17 @@ def _positive(values: np.ndarray) -> bool:
     return bool((values[np.isfinite(values)] > 0).all() and np.isfinite(values).any())
 
 
-def forest(terms: Sequence[Term], table: pd.DataFrame, level: float, ax: "Axes | None") -> "Axes":
+def forest(
+    analysis: Analysis,
+    names: str | Sequence[str] | None,
+    summary: pd.DataFrame,
+    level: float,
+    ax: "Axes | None",
+) -> "Axes":
+    names = [names] if isinstance(names, str) else names
+    names = (analysis.headline or analysis.names) if names is None else names
+    places = [position(analysis.terms, name) for name in names]
+    terms, table = [analysis.terms[place] for place in places], summary.iloc[places]
     ax = new_axes(ax, 1.1 + 0.36 * len(terms))
     rows = np.arange(len(terms))
     estimate, low, high = (table[c].to_numpy() for c in ("estimate", "conf_low", "conf_high"))

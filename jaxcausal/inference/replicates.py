@@ -117,8 +117,12 @@ def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Repl
         count = 2000 if plan.replicates is None else check_count("replicates", plan.replicates)
         stages.insert(0, draw_stage(analysis, plan.scheme, strata, plan.seed))
         within = "" if plan.strata is None else f" within {strata.max() + 1:,} strata"
-        description = f"{plan.scheme} weights{within}, seed {plan.seed}"
+        redrawn = not analysis.fixed_total and plan.scheme == "multinomial"
+        kind = "counts redrawn" if redrawn else f"{plan.scheme} weights"
+        description = f"{kind}{within}, seed {plan.seed}"
     else:
+        if analysis.no_indices:
+            raise ValueError(analysis.no_indices)
         picks = _checked_indices(plan, len(analysis.units.labels))
         count, description = len(picks), "given indices"
         options["inputs"] = lambda rows: (

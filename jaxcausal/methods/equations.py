@@ -164,10 +164,8 @@ def _solve(
     ).evaluate()
     if found.status == Status.NOT_FINITE:
         with jax.enable_x64():
-            values = np.asarray(
-                jax.vmap(frozen, (None, 0, None))(start, list(arrays.values()), given)
-            )
-        if (bad := ~np.isfinite(values.reshape(len(frame), -1)).all(axis=1)).any():
+            values = jax.vmap(frozen, (None, 0, None))(start, list(arrays.values()), given)
+        if (bad := ~np.isfinite(np.column_stack(jax.tree.leaves(values))).all(axis=1)).any():
             raise EstimationError(
                 f"The function is NaN or infinite at init, in rows {few(frame.index[bad])}. Look "
                 "for a log or a division at zero, or choose another init."
@@ -199,12 +197,12 @@ def _flattened(
     theta: Mapping[str, np.ndarray],
     columns: list[Any],
     likelihood: bool,
-) -> Callable[[Array, list[Array], Assumptions], Array]:
+) -> Callable[[Array, list[Array], Assumptions], Array | list[Array]]:
     """The user's function on a vector of parameters, with its output checked."""
     shapes = {name: value.shape for name, value in theta.items()}
     ends = np.cumsum([value.size for value in theta.values()])[:-1]
 
-    def flat(x: Array, cells: list[Array], assumptions: Assumptions) -> Array:
+    def flat(x: Array, cells: list[Array], assumptions: Assumptions) -> Array | list[Array]:
         parts = zip(shapes.items(), jnp.split(x, ends), strict=True)
         named = {name: part.reshape(shape) for (name, shape), part in parts}
         output = function(named, Row(dict(zip(columns, cells, strict=True))), **assumptions)
@@ -222,7 +220,7 @@ def _flattened(
                 f"psi must return a dict with the names and shapes of init, {shapes}; got "
                 f"{got or type(output).__name__}."
             )
-        return jnp.concatenate([jnp.asarray(output[name], float).ravel() for name in shapes])
+        return [jnp.asarray(output[name], float).ravel() for name in shapes]
 
     return flat
 
@@ -240,7 +238,7 @@ class _Equations(Kernel):
         function = self.function
         row_equations = jax.grad(function) if self.likelihood else function
         total = _summed(function)
-        magnitude = _summed(lambda *given: jnp.abs(row_equations(*given)))
+        magnitude = _summed(lambda *given: jax.tree.map(jnp.abs, row_equations(*given)))
         solve = maximize if self.likelihood else find_root
         solution = solve(total, self.start, args, magnitude=magnitude)
         height = total(solution.value, args) if self.likelihood else None
@@ -257,11 +255,14 @@ class _Equations(Kernel):
         return len(self.table[0]) * (parameters + 2) ** 2
 
 
-def _summed(function: Callable[..., Array]) -> Callable[[Array, Any], Array]:
+def _summed(function: Callable[..., Any]) -> Callable[[Array, Any], Array]:
     """A row's function as a weighted sum over the rows."""
 
     def total(x: Array, args: Any) -> Array:
         table, weights, assumptions = args
-        return weights @ jax.vmap(function, (None, 0, None))(x, table, assumptions)
+        values = jax.vmap(function, (None, 0, None))(x, table, assumptions)
+        if isinstance(values, list):  # summed before they are joined, which saves a large copy
+            return jnp.concatenate([weights @ part for part in values])
+        return weights @ values
 
     return total

@@ -22,6 +22,7 @@ RESIDUAL_TOLERANCE = 1e-8  # of an equation, relative to the size of its terms
 STEP_TOLERANCE = 1e-7  # of the last step, which is then taken and leaves about its square
 GAIN_TOLERANCE = 1e-12  # of the objective, where the optimum may lie at infinity
 SINGULAR_ABOVE = 1e12  # a variance inflation factor that leaves fewer than four digits
+_SECANT_TOLERANCE = 1e-9  # of the last step without a Jacobian, which leaves far less
 _TINY = 1e-300
 
 
@@ -61,6 +62,8 @@ class _Point(NamedTuple):
     direction: Array
     slope: Array
     stop: Array
+    size: Array  # of each equation's terms
+    defective: Array  # singular, or not curved like a minimum
 
 
 def _inflation(inverse: Array, matrix: Array) -> Array:
@@ -132,7 +135,7 @@ def _visit(problem: Problem, x: Array, start: Array, steps: Array) -> tuple[_Poi
         fail_if(~finite, Status.NOT_FINITE), fail_if(~solved, Status.NOT_CONVERGED), defect
     )
     solution = Solution(x, status, inverse, reach, residual, steps)
-    return _Point(solution, loss, direction, slope, solved | ~finite), values
+    return _Point(solution, loss, direction, slope, solved | ~finite, size, defect != 0), values
 
 
 def unsolved(start: Array) -> Solution:
@@ -162,7 +165,8 @@ def newton(problem: Problem, start: Array, limit: int) -> Solution:
         return choose(accept, there, here), jnp.where(accept, 1.0, shorter)
 
     zero = jnp.zeros(())
-    first = _Point(unsolved(start), zero, jnp.zeros_like(start), zero, jnp.asarray(False))
+    blank, no = jnp.zeros_like(start), jnp.asarray(False)
+    first = _Point(unsolved(start), zero, blank, zero, no, blank, no)
     last, _ = iterate(
         step, (first, zero), until=lambda c: c[0].stop | (c[1] > 0) & (c[1] < 1e-12), limit=limit
     )
@@ -170,28 +174,51 @@ def newton(problem: Problem, start: Array, limit: int) -> Solution:
     return last.solution._replace(value=last.solution.value + jnp.where(polish, last.direction, 0))
 
 
-def secant(problem: Problem, near: Solution, limit: int) -> Array:
-    """Approach the root from the solution of a nearby problem, without any Jacobian.
+def inverse_at(problem: Problem, x: Array) -> Array:
+    """What `Solution.inverse` holds, at `x`."""
+    return _visit(problem, x, x, jnp.int32(0))[0].solution.inverse
 
-    Broyden's updates correct that problem's inverse. They have no line search, so they stop at
-    the first step that fails to shorten the next, and the last good point is returned.
+
+def secant(problem: Problem, near: Solution, limit: int) -> Solution:
+    """Solve from the solution of a nearby problem, with one Jacobian, taken there.
+
+    That point is the same in every lane of a `vmap`, so the Jacobians of weighted sums are one
+    matrix product. They also show which lanes are singular. Broyden's updates, or BFGS for a
+    minimum, then correct the inverse. They have no line search: the first step that fails to
+    shorten the next one ends them, and the last good point comes back as not converged.
     """
+    first, values = _visit(problem, near.value, near.value, jnp.int32(0))
+    inverse, reach = first.solution.inverse, near.reach
 
     def step(carry: tuple) -> tuple:
-        x, move, inverse, before, _ = carry
-        chord = -inverse @ problem.equations(x + move)
-        after = jnp.linalg.norm(chord / near.reach)
-        tilt = move / near.reach**2
-        overlap = tilt @ (move - chord)
-        gain = jnp.where(overlap > 0, chord / overlap, 0.0)
-        moved = (
-            x + move,
-            chord + gain * (tilt @ chord),
-            inverse + jnp.outer(gain, tilt @ inverse),
-            after,
-        )
-        good = after < before
-        return *choose(good, moved, carry[:4]), ~good | (after < 0.1 * RESIDUAL_TOLERANCE)
+        x, values, move, inverse, steps, _ = carry
+        later = problem.equations(x + move)
+        change = later - values
+        miss = move - inverse @ change
+        if problem.minimize:
+            tilt, overlap = move, move @ change
+            half = jnp.outer(miss - (miss @ change) / (2 * overlap) * move, move) / overlap
+            updated = inverse + half + half.T
+        else:
+            tilt = move / reach**2
+            overlap = tilt @ (inverse @ change)
+            updated = inverse + jnp.outer(miss, tilt @ inverse) / overlap
+        shorter = jnp.linalg.norm(inverse @ later / reach) < jnp.linalg.norm(move / reach)
+        good = shorter & (overlap > 0)
+        moved = (x + move, later, -updated @ later, updated, steps + 1)
+        return *choose(good, moved, carry[:5]), ~good
 
-    carry = (near.value, jnp.zeros_like(near.value), near.inverse, jnp.asarray(jnp.inf), False)
-    return iterate(step, carry, until=lambda c: jnp.asarray(c[4]), limit=limit)[0]
+    def still(carry: tuple) -> Array:
+        return jnp.all(jnp.abs(carry[2]) <= _SECANT_TOLERANCE * reach)
+
+    last = iterate(
+        step,
+        (near.value, values, first.direction, inverse, jnp.int32(0), first.defective),
+        until=lambda carry: carry[5] | still(carry),
+        limit=limit,
+    )
+    x, values, move, inverse, steps, _ = last
+    residual = jnp.max(jnp.abs(values) / first.size)
+    solved = still(last) & (residual <= RESIDUAL_TOLERANCE) & ~first.defective
+    status = fail_if(~solved, Status.NOT_CONVERGED)
+    return Solution(x + jnp.where(solved, move, 0), status, inverse, reach, residual, steps)

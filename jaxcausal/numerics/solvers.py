@@ -12,12 +12,12 @@ from jax import Array
 from .implicit import attach, detached
 from .iteration import descend, iterate
 from .lanes import choose, only_if
-from .newton import Problem, Solution, newton, secant, unsolved
+from .newton import Problem, Solution, inverse_at, newton, secant, unsolved
 from .status import Status
 
 Function = Callable[[Array, Any], Array]
 
-_SECANT_STEPS = 25
+_SECANT_STEPS = 40
 _NEWTON_STEPS = 100
 _ADAM_STEPS = 500
 
@@ -55,13 +55,18 @@ def maximize(
 def _solve(problem: Problem, start: Array | Solution) -> Solution:
     fixed, start = detached((problem, start))
     if isinstance(start, Solution):
-        found = newton(fixed, secant(fixed, start, _SECANT_STEPS), limit=2)
+        found = secant(fixed, start, _SECANT_STEPS)
+        if problem.flat:
+            found = newton(fixed, found.value, limit=2)
         found = only_if(
             found.status != Status.OK,
             lambda _, given: _persist(*given),
             found,
             (fixed, start.value),
         )
+        if not problem.flat:
+            # Only derivatives and variances read this; a bootstrap's compiler drops it.
+            found = found._replace(inverse=inverse_at(fixed, found.value))
     else:
         found = _persist(fixed, start)
     return found._replace(value=attach(problem.equations, found.value, found.inverse))

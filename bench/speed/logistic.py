@@ -1,0 +1,64 @@
+"""The bootstrap of a logistic regression with 20 coefficients, on simulated data."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import jaxcausal as jc
+
+from ..job import Job, Peer
+from ..machine import share_of_product_rate
+from ..peers import logistic
+
+COLUMNS = 20
+
+
+def simulate(rows):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, COLUMNS - 1))
+    y = rng.random(rows) < expit(x @ rng.normal(0, 0.25, COLUMNS - 1) - 0.5)
+    data = pd.DataFrame(x).add_prefix("x")
+    design = np.column_stack([np.ones(rows), x])
+    return data.assign(y=y), "y ~ " + " + ".join(data.columns), design, y.astype(float)
+
+
+class Logistic(Job):
+    title = "Logistic regression, 20 coefficients"
+    rows = 5000
+
+    def __init__(self, rows):
+        self.data, self.formula, self.x, self.y = simulate(rows)
+
+    def first(self):
+        self.fit = jc.regression(self.data, self.formula)
+        self.fit.summary()
+
+    def peers(self):
+        picks, start = self.resamples(200), self.fit.estimates.to_numpy()
+        ours = self.fit.bootstrap(indices=picks).draws
+
+        def loop(refit):
+            return lambda: [refit(self.x, self.y, start, rows) for rows in picks]
+
+        peers = [
+            Peer(
+                "statsmodels Logit, warm start", loop(logistic.statsmodels_logit), ours, target=40
+            ),
+            Peer("NumPy IRLS on counts, warm start", loop(logistic.numpy_irls), ours, target=5),
+        ]
+        if shutil.which("Rscript"):
+            drawn, draws, seconds = logistic.r_boot(self.x, self.y, 200)
+            ours = self.fit.bootstrap(indices=drawn).draws
+            name = "R boot with glm.fit, warm start"
+            peers.append(Peer(name, lambda: draws, ours, seconds=lambda: seconds))
+        return peers
+
+    def notes(self, seconds_per_replicate):
+        # One Hessian on the pairwise products; a score at the start; about four more at two each.
+        operations = 2 * len(self.y) * (COLUMNS * (COLUMNS + 1) / 2 + 9 * COLUMNS)
+        return [share_of_product_rate(operations, seconds_per_replicate)]
+
+
+JOBS = [Logistic]

@@ -1,0 +1,135 @@
+"""The instrumental-variable rate ratio as a pure function.
+
+Tables of events and of person-time are indexed by exposure and then by instrument.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ...inference.kernel import Assumptions, Kernel, Result
+from ...inference.terms import Term
+from ...numerics.glm import Glm, GlmFit
+from ...numerics.rows import Rows
+from ...numerics.safe import ratio
+from ...numerics.status import Status, fail_if, first_failure
+
+TERMS = (
+    Term("iv_rate_ratio", "log"),
+    Term("iv_rate_difference"),
+    Term("itt_rate_ratio", "log"),
+    Term("itt_rate_difference"),
+    Term("as_treated_rate_ratio", "log"),
+    Term("complier_share"),
+)
+RATIOS = ("iv_rate_ratio", "itt_rate_ratio", "as_treated_rate_ratio")
+
+
+class Weighing(NamedTuple):
+    fit: GlmFit
+    raw: Array
+    used: Array
+
+
+class Details(NamedTuple):
+    events: Array
+    person_time: Array
+    rates: Array  # for each of RATIOS, the two that it compares: level 0, then level 1
+    weighing: Weighing | None
+
+
+class InstrumentWeights(eqx.Module):
+    """Stabilized weights P(Z) / P(Z | V), by pooled logistic regression on the rows."""
+
+    model: Glm
+    rows: Rows
+    instrument: Array
+    quantiles: Array | None  # where to truncate; with None, at the assumption "truncate"
+
+    def __call__(self, weights: Array, assumptions: Assumptions) -> Weighing:
+        fit = self.model.fit(weights)
+        share = weights @ self.instrument / jnp.sum(weights)
+        marginal = jnp.where(self.instrument == 1, share, 1 - share)
+        # A row that is out of a replicate may be fitted as impossible.
+        odds = jnp.where(weights != 0, (1 - 2 * self.instrument) * self.model.predictor(fit), 0.0)
+        raw = marginal * (1 + jnp.exp(odds))
+        if self.quantiles is None:
+            return Weighing(fit, raw, jnp.minimum(raw, assumptions["truncate"]))
+        return Weighing(fit, raw, jnp.clip(raw, *_quantiles(raw, weights, self.quantiles)))
+
+
+def _quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
+    """The usual interpolated quantiles, had each value been repeated `weights` times."""
+    order = jnp.argsort(values)
+    ends = jnp.append(0.0, jnp.cumsum(weights[order]))
+    ranks = probabilities * (ends[-1] - 1)
+    return jnp.diff(jnp.clip(ends - ranks[:, None], 0, 1)) @ values[order]
+
+
+class RateRatio(Kernel):
+    cells: Array  # by unit, or by row if weighted: its part of both tables, flattened
+    fixed: Array  # the part of both tables that no resampling changes
+    extra: Array  # events added for the instrumental-variable terms alone
+    eventful: Array  # whether the data have events: by instrument, then by exposure
+    reference: Array
+    weighting: InstrumentWeights | None
+    rates_only: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
+        weighing = None
+        if self.weighting is not None:
+            weights = self.weighting.rows.weights(weights)
+            weighing = self.weighting(weights, assumptions)
+            weights = weights * weighing.used
+        observed, time = (weights @ self.cells).reshape(2, 2, 2) + self.fixed
+        discount = jnp.exp(-jnp.arange(2) * assumptions["instrument_effect"])
+        events, period = observed * discount, time.sum(axis=0)
+
+        # The complier rates are these shifts over the complier share.
+        partial = (observed + self.extra) * discount / period
+        shifts = jnp.array([-1, 1]) * (partial[:, 1] - partial[:, 0])
+        share = time[1, 1] / period[1] - time[1, 0] / period[0]
+        rates = jnp.stack(
+            [shifts, events.sum(axis=0) / period, ratio(events.sum(axis=1), time.sum(axis=1))]
+        )
+        base, other = jnp.where(self.reference == 0, rates, rates[:, ::-1]).T
+        # Adding 0.0 turns a ratio of -0.0 into 0.0.
+        ratios, differences = ratio(other + 0.0, base + 0.0), other - base
+        moved = jnp.where(jnp.abs(share) > 1e-12, 0.0, jnp.nan)
+        values = [ratios[0] + moved, ratio(differences[0], share) + moved]
+        values += [ratios[1], differences[1], ratios[2], share]
+
+        empty = jnp.stack([period, time.sum(axis=1)]) <= 0
+        lost = self.eventful & (jnp.stack([observed.sum(axis=0), observed.sum(axis=1)]) <= 0)
+        status = first_failure(
+            fail_if(empty | jnp.isnan(period), Status.EMPTY_GROUP),
+            Status.OK if weighing is None else weighing.fit.status,
+            fail_if(lost, Status.NO_EVENTS),
+        )
+        details = Details(events, time, rates, weighing)
+        return Result(rates.ravel() if self.rates_only else jnp.stack(values), status, details)
+
+    def warmed(self, details: Details) -> Kernel:
+        if self.weighting is None or details.weighing is None:
+            return self
+        model = self.weighting.model.warmed(details.weighing.fit)
+        return replace(self, weighting=replace(self.weighting, model=model))
+
+    def footprint(self) -> int:
+        if self.weighting is None:
+            return len(self.cells)
+        return 4 * len(self.cells) + self.weighting.model.footprint()
+
+
+class PoissonCells(eqx.Module):
+    """Redraws each cell's total of events, which is all that the kernel sees of a table's rows."""
+
+    draw: eqx.Module
+    cell: Array
+    share: Array  # each row's part of its cell's events
+
+    def __call__(self, key: Array) -> Array:
+        return self.draw(key)[self.cell] * self.share  # type: ignore[operator]
