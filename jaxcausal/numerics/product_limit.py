@@ -1,11 +1,11 @@
 """The Aalen-Johansen estimator as a function of the rows' weights.
 
-Rows are sorted into blocks of time once, on the host. Between two changes of the risk set by
-censoring or entry the product limit telescopes, so such a run of events is one block whatever the
-weights. A replicate is then one scatter and a few running sums over the blocks.
+`risk_sets.arrange` sorts the rows into blocks of time once. A replicate is then one scatter and a
+few running sums over the blocks.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,10 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .shapes import pad
-
-_FEWEST_BLOCKS = 64
-_MOST_CELLS = 1 << 26
 _ROUNDING = 1e-13
 
 
@@ -31,14 +27,6 @@ class Steps(NamedTuple):
     event_free: Array  # just before the block
     rise: Array
     risk: Array
-
-
-class Incidence(NamedTuple):
-    """Group by time, with the cause first for the risk."""
-
-    risk: Array
-    at_risk: Array
-    followed: Array  # the share of the group that neither censoring nor late entry hides
 
 
 class ProductLimit(eqx.Module):
@@ -74,11 +62,16 @@ class ProductLimit(eqx.Module):
             jnp.cumsum(rise, axis=2),
         )  # fmt: skip
 
-    def incidence(self, steps: Steps) -> Incidence:
-        risk, at_risk = self._when_asked(steps.risk), self._when_asked(steps.at_risk)
-        expected = self._when_asked(steps.event_free) * steps.total[:, None]
-        followed = jnp.minimum(at_risk * _reciprocal(expected, expected > 0), 1.0)
-        return Incidence(jnp.where(risk > 1 - _ROUNDING, 1.0, risk), at_risk, followed)
+    def risks(self, weights: Array, causes: int) -> tuple[Array, Array]:
+        """The first `causes` risks, as cause by group by time; and each group's weight."""
+        risk, total = _risks(self, weights, causes)
+        return jnp.where(risk > 1 - _ROUNDING, 1.0, risk), total
+
+    def follow_up(self, steps: Steps) -> tuple[Array, Array]:
+        """By group and time: the weight at risk, and the share not hidden by censoring or entry."""
+        at_risk = self.when_asked(steps.at_risk)
+        expected = self.when_asked(steps.event_free) * steps.total[:, None]
+        return at_risk, jnp.minimum(at_risk * _reciprocal(expected, expected > 0), 1.0)
 
     def variance(self, steps: Steps, sizes: Array, counts: Array, causes: int) -> Array:
         """The sums of squared influence values of the first `causes` risks, in one pass each.
@@ -133,8 +126,8 @@ class ProductLimit(eqx.Module):
             products = (copies * change).T[:, :, None] * (2 * before + change).T[:, None, :]
             sums = jax.ops.segment_sum(products, where, groups * (times + 1))
             sums = jnp.cumsum(sums.reshape(groups, times + 1, 3, 3), axis=1)[:, :-1]
-            now = self._when_asked(risk)
-            drift = self._when_asked(expected - risk * greenwood)
+            now = self.when_asked(risk)
+            drift = self.when_asked(expected - risk * greenwood)
             basis = jnp.stack([jnp.ones_like(now), -now, -drift], axis=-1)
             variance = jnp.sum(sums * basis[..., None] * basis[..., None, :], axis=(2, 3))
             return jnp.where((now > 0) & (now <= 1 - _ROUNDING), jnp.maximum(variance, 0.0), 0.0)
@@ -144,80 +137,72 @@ class ProductLimit(eqx.Module):
     def footprint(self) -> int:
         return 2 * len(self.cell) + 4 * int(np.prod(self.shape))
 
-    def _when_asked(self, by_block: Array) -> Array:
+    def when_asked(self, by_block: Array) -> Array:
         return by_block[..., jnp.arange(len(self.asked))[:, None], self.asked]
 
 
-def arrange(
-    time: np.ndarray,
-    kind: np.ndarray,
-    group: np.ndarray,
-    at: np.ndarray,
-    causes: int,
-    *,
-    entry: np.ndarray | None = None,
-    cluster: np.ndarray | None = None,
-) -> ProductLimit:
-    """Place the rows. A row is at risk over (entry, time], so events precede tied censorings.
+def _plain_risks(limit: ProductLimit, weights: Array, causes: int) -> tuple[Array, Array]:
+    steps = limit.steps(weights)
+    return limit.when_asked(steps.risk[:causes]), steps.total
 
-    Args:
-        kind: 0 for a censored row, else its cause from 1.
-        group: From 0; or -1 to leave the row out.
-        at: Group by time, in increasing order.
 
-    Raises:
-        MemoryError: If the table would be too large.
+def _risks_by_lane(limit: ProductLimit, weights: Array, causes: int) -> tuple[Array, Array]:
+    """The same for a row of weights in each lane, stepping through the blocks.
+
+    With the lanes on the last axis every step is vector arithmetic. That is several times as fast
+    as what `vmap` makes of the scatter and the running sums.
     """
-    groups = len(at)
-    counted = group >= 0
-    group = np.maximum(group, 0)
-    kind = np.where(counted & (time <= at[group, -1]), kind, 0)
-    leaves, enters, asked = (
-        np.zeros(len(time), int),
-        np.zeros(len(time), int),
-        np.zeros(at.shape, int),
-    )
-    members = np.flatnonzero(counted)
-    members = members[np.argsort(group[members].astype(np.min_scalar_type(groups)), kind="stable")]
-    ends = np.cumsum(np.bincount(group[members], minlength=groups))
-    for number, rows in enumerate(np.split(members, ends[:-1])):
-        rows = rows[np.argsort(time[rows])]
-        exits, failed = time[rows], kind[rows] > 0
-        knots = np.union1d(exits[failed], at[number])
-        # Each is the number of knots at or before a time.
-        left, wanted = (np.searchsorted(knots, x, side="right") for x in (exits, at[number]))
-        closes = np.zeros(len(knots) + 1, bool)  # whether a block ends after that many knots
-        closes[0] = closes[left[~failed]] = closes[wanted] = closes[wanted - 1] = True
-        if entry is not None:
-            entered = np.searchsorted(knots, entry[rows], side="right")
-            closes[entered] = True
-        block = np.cumsum(closes) - closes
-        leaves[rows], asked[number] = block[left], block[wanted]
-        if entry is not None:
-            enters[rows] = block[entered]
+    kinds, groups, blocks = limit.shape
+    nothing = jnp.zeros((groups, len(weights)))
 
-    blocks = max(_FEWEST_BLOCKS, 1 << int(asked.max()).bit_length())
-    if (causes + 1) * groups * blocks > _MOST_CELLS:
-        raise MemoryError(
-            f"{causes:,} causes in {groups:,} groups over {blocks:,} steps of time exceed the "
-            f"limit of {_MOST_CELLS:,} cells"
-        )
-    leaves, enters = (pad((group * blocks + x).astype(np.int32)) for x in (leaves, enters))
-    order = first = None
-    if cluster is not None:
-        run = np.tile(pad(group * (cluster.max() + 1) + cluster), 2)
-        order = np.lexsort((np.concatenate([enters, leaves]), run)).astype(np.int32)
-        first = np.searchsorted(run[order], run[order]).astype(np.int32)
-    cell = leaves + pad(kind.astype(np.int32)) * (groups * blocks)
-    shape = (causes + 1, groups, blocks)
-    return ProductLimit(
-        cell, None if entry is None else enters, asked.astype(np.int32), order, first, shape
-    )
+    def tally(cell: Array, size: int) -> Array:
+        by_block = cell % blocks * size + cell // blocks
+        return _tally(weights.T, by_block, (blocks, size // groups, groups))
+
+    def remaining(table: Array) -> Array:
+        return lax.scan(lambda later, now: (later + sum(now),) * 2, nothing, table, reverse=True)[1]
+
+    def step(state: tuple[Array, Array], block: Any) -> tuple[tuple[Array, Array], Array]:
+        (event_free, risk), (table, staying, waiting) = state, block
+        at_risk, events = staying - waiting, sum(table[1:])
+        each = jnp.where(at_risk > _ROUNDING * waiting, event_free / at_risk, 0.0)
+        emptied = (events > 0) & (at_risk - events <= _ROUNDING * waiting)
+        risk += each * table[1 : causes + 1]
+        return (jnp.where(emptied, 0.0, event_free - each * events), risk), risk
+
+    table = tally(limit.cell, kinds * groups)
+    staying = remaining(table)
+    waiting = jnp.zeros(blocks) if limit.entry is None else remaining(tally(limit.entry, groups))
+    start = (nothing + 1, jnp.zeros((causes, *nothing.shape)))
+    risk = lax.scan(step, start, (table, staying, waiting))[1]
+    asked = risk[limit.asked, :, jnp.arange(groups)[:, None]]
+    return asked.transpose(3, 2, 0, 1), staying[0].T
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _risks(limit: ProductLimit, weights: Array, causes: int) -> tuple[Array, Array]:
+    plain = functools.partial(_plain_risks, causes=causes)
+    risks = jax.custom_batching.custom_vmap(lambda limit, weights: plain(limit, weights))
+
+    @risks.def_vmap
+    def by_lane(lanes: int, batched: Any, limit: ProductLimit, weights: Array) -> Any:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
+            return jax.vmap(plain, axes)(limit, weights), (True, True)
+        return _risks_by_lane(limit, weights, causes), (True, True)
+
+    return risks(limit, weights)
+
+
+@_risks.defjvp
+def _risks_jvp(causes: int, primals: tuple, tangents: tuple) -> Any:
+    return jax.jvp(lambda w: _plain_risks(primals[0], w, causes), primals[1:], tangents[1:])
 
 
 def _tally(weights: Array, cell: Array, shape: tuple[int, ...]) -> Array:
-    empty = jnp.zeros(int(np.prod(shape)))
-    return empty.at[cell].add(weights, mode="promise_in_bounds").reshape(shape)
+    lanes = weights.shape[1:]
+    empty = jnp.zeros((int(np.prod(shape)), *lanes))
+    return empty.at[cell].add(weights, mode="promise_in_bounds").reshape(*shape, *lanes)
 
 
 def _reciprocal(values: Array, usable: Array) -> Array:

@@ -14,7 +14,8 @@ from ...frames import text
 from ...frames.column import Column
 from ...frames.units import Units
 from ...inference.terms import label
-from ...numerics.product_limit import ProductLimit, arrange
+from ...numerics.product_limit import ProductLimit
+from ...numerics.risk_sets import arrange
 from ...numerics.rows import Rows
 from ...options import few, nearest
 
@@ -77,7 +78,7 @@ class Events:
                 "the group, or analyse a few groups at a time."
             ) from None
 
-    def where(self, group: int) -> str:
+    def where(self, group: Any) -> str:
         """Words that place a message in a group."""
         grouped = self.group_name is not None
         return f" where {self.group_name} is {label(self.groups[group])}" if grouped else ""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -180,7 +181,7 @@ def _analysis(
     prefixes = [[] if events.group_name is None else [name] for name in events.groups]
     names = [
         term_name("risk", *prefixes[g], events.causes[c], t)
-        for g, c, t in zip(group, cause, places.time, strict=True)
+        for g, c, t in zip(group.tolist(), cause.tolist(), places.time, strict=True)
     ]
     known = places.time <= events.last[group]
     return Analysis(
@@ -253,11 +254,12 @@ class _Risks(Kernel):
     known: Array  # whether follow-up reaches the term's time
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        steps = self.limit.steps(self.rows.weights(weights))
-        risk, at_risk, followed = self.limit.incidence(steps)
+        by_row = self.rows.weights(weights)
+        risk, total = self.limit.risks(by_row, self.limit.shape[0] - 1)
+        at_risk, followed = self.limit.follow_up(self.limit.steps(jax.lax.stop_gradient(by_row)))
         return Result(
             jnp.where(self.known, risk[self.cause, self.group, self.step], jnp.nan),
-            fail_if(steps.total <= 0, Status.EMPTY_GROUP),
+            fail_if(total <= 0, Status.EMPTY_GROUP),
             _Details(at_risk[self.group, self.step], followed[self.group, self.step]),
         )
 

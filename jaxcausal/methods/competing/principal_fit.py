@@ -143,10 +143,11 @@ class CompetingRisksFit(Fit):
 
     def _page(self) -> Page:
         page = super()._page()
-        if not self._analysis.context.many:
-            low, high = self.uncertainty_interval()
-            page.facts["Uncertainty interval"] = f"{low:.4g} to {high:.4g} (95%)"
-        return page
+        if self._analysis.context.many:
+            return page
+        low, high = self.uncertainty_interval()
+        interval = {"Uncertainty interval": f"{low:.4g} to {high:.4g} (95%)"}
+        return page._replace(facts={**page.facts, **interval})
 
 
 def _multiple(width: float, level: float, df: float) -> float:

@@ -4,7 +4,7 @@ The subjects of an arm who had no early event are a mixture: a `share` of them b
 stratum, and the rest would have had an early event in the other arm.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -119,22 +119,20 @@ class Selection(Kernel):
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         by_row = self.rows.weights(weights)
-        steps = self.limit.steps(by_row)
-        risk, _, followed = self.limit.incidence(steps)
+        risk = self.limit.risks(by_row, causes=1)[0][0]
         randomised, selected = (by_row @ self.cells).reshape(2, 2)
         free = jnp.minimum(lax.stop_gradient(selected / randomised), 1.0)
         free = _standing_for(free, selected / randomised)
         terms = monotone_terms if self.monotone else general_terms
-        values = jnp.where(self.known, terms(risk[0], free, assumptions), jnp.nan)
+        values = jnp.where(self.known, terms(risk, free, assumptions), jnp.nan)
 
-        steps, risk, free, weights, held = lax.stop_gradient(
-            (steps, risk[0], free, weights, assumptions)
-        )
+        risk, free, weights, held = lax.stop_gradient((risk, free, weights, assumptions))
+        steps = self.limit.steps(self.rows.weights(weights))
         sizes = self.rows.weights(jnp.ones_like(weights))
         variance = self.limit.variance(steps, sizes, weights, causes=1)[0]
         # A term depends on the risks at one time only, so all times can move together.
         slopes = jax.jacfwd(lambda x: terms(risk + x[:2, None], free + x[2:], held))(jnp.zeros(4))
-        details = Observed(risk, variance, followed, free, slopes)
+        details = Observed(risk, variance, self.limit.follow_up(steps)[1], free, slopes)
         return Result(values, fail_if(selected <= 0, Status.EMPTY_GROUP), details)
 
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
@@ -146,7 +144,7 @@ class Selection(Kernel):
         by_term = self.spread(seen.variance)
         return jnp.sum(seen.slopes[:, :2].T ** 2 * by_term, 0) + seen.slopes[:, 2:] ** 2 @ binomial
 
-    def spread(self, by_time: Array) -> Array:
+    def spread(self, by_time: Any) -> Any:
         """From arm by time to arm by term; 0 for the shares. It works on NumPy arrays too."""
         xp = by_time.__array_namespace__()
         shares = xp.zeros((2, 1 if self.monotone else 2))
