@@ -1,0 +1,127 @@
+"""The intervals that are not Wald's: efficacy's in its several forms, and the correlation's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...inference import intervals
+from ...inference.analysis import Evaluation
+from ...inference.profile import profile_interval
+from ...inference.replicates import draw_stage, refit_stage
+from ...inference.runner import run_lanes
+from ...inference.terms import Term, term_name
+from ...numerics.status import Status
+from ...options import check_choice
+from .kernel import Placebo, Trial
+from .lines import LINES, Likelihood
+
+Method = Literal["likelihood", "working"]
+Target = Literal["line", "trial"]
+Interval = Literal["log", "symmetric", "bootstrap"] | None
+
+REPLICATES = 2000
+
+
+def choose_interval(method: str, target: str, interval: str | None) -> str:
+    """Check the options of an analysis, and settle the kind of efficacy's interval."""
+    check_choice("method", method, LINES)
+    check_choice("target", target, ("line", "trial"))
+    if interval is None:
+        return "log" if method == "likelihood" else "bootstrap"
+    check_choice("efficacy_interval", interval, ("log", "symmetric", "bootstrap"))
+    return interval
+
+
+def headline_terms(link: str, arms: Sequence[Any], cohorts: int) -> list[Term]:
+    efficacies = [Term(term_name("efficacy", arm), "log1m", cohorts - 2) for arm in arms]
+    return [Term("placebo_rate", link, cohorts - 2), *efficacies]
+
+
+def headline_limits(
+    terms: Sequence[Term],
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    trial: Trial,
+    level: float,
+    interval: str,
+    percentiles: Any = None,
+) -> intervals.Limits:
+    """For the placebo rate and then the efficacies, which run along the last axis."""
+    low, high = intervals.wald(terms, estimates, errors, level)
+    if interval == "symmetric":
+        half = intervals.critical_value(level) * errors
+        low[..., 1:], high[..., 1:] = (estimates - half)[..., 1:], (estimates + half)[..., 1:]
+    elif interval == "bootstrap":
+        low[..., 1:], high[..., 1:] = (limit[..., 1:] for limit in percentiles)
+
+    # With no events, the arm's exact Poisson limit and the placebo rate's lower limit combine as
+    # in the method of variance estimates recovery (MOVER) for a ratio.
+    none = (trial.events[..., :-1] == 0) & np.isfinite(estimates[..., 1:])
+    most = -np.log((1 - level) / 2) / trial.time[..., :-1]
+    placebo, least = estimates[..., :1], low[..., :1]
+    with np.errstate(divide="ignore"):
+        bound = 1 - most / np.sqrt(least * (2 * placebo - least))
+    low[..., 1:] = np.where(none, bound, low[..., 1:])
+    high[..., 1:] = np.where(none, 1.0, high[..., 1:])
+    return low, high
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A fit's `Analysis.limits`."""
+
+    interval: str
+
+    def __call__(self, found: Evaluation, level: float) -> dict[str, tuple[float, float]]:
+        analysis, kernel = found.analysis, kernel_of(found)
+        size = len(kernel.trial.events)
+        percentiles = None
+        if self.interval == "bootstrap":
+            draws = _replicates(found)[:, :size]
+            percentiles = intervals.quantiles(draws, (1 - level) / 2, (1 + level) / 2)
+        low, high = headline_limits(
+            analysis.terms[:size], found.values[:size], found.errors[:size], kernel.trial, level,
+            self.interval, percentiles,
+        )  # fmt: skip
+        limits = {analysis.names[k]: (low[k], high[k]) for k in range(1, size)}
+        if isinstance(kernel.line, Likelihood) and kernel.line.correlation is None:
+            limits["correlation"] = _correlation_limits(found, kernel.line, level)
+        return limits
+
+
+def kernel_of(found: Evaluation) -> Placebo:
+    assert isinstance(found.analysis.kernel, Placebo)
+    return found.analysis.kernel
+
+
+def _replicates(found: Evaluation) -> np.ndarray:
+    """The draws of `Fit.bootstrap()`. Its seed is fixed, so limits move smoothly over a curve."""
+    analysis = found.analysis
+    draw = draw_stage(analysis, "multinomial", analysis.units.strata(None), 0)
+    footprint = analysis.kernel.footprint() + 2 * len(analysis.counts)
+    stages = [draw, refit_stage(found, [found])]
+    draws, status = run_lanes(stages, REPLICATES, footprint=footprint, progress=False)
+    return np.where(status == Status.OK, draws[:, 0], np.nan)
+
+
+def _correlation_limits(found: Evaluation, line: Likelihood, level: float) -> tuple[float, float]:
+    within = found.assumptions.get("within_correlation", np.zeros(()))
+
+    def profile(correlation: float) -> float:
+        held = replace(line, correlation=np.asarray(correlation, float))
+        with jax.enable_x64():
+            return float(_loglik(held, found.analysis.counts, within))
+
+    return profile_interval(profile, found["correlation"], 0.1, (-1.0, 1.0), level)
+
+
+@jax.jit
+def _loglik(line: Likelihood, weights: Array, within: Array) -> Array:
+    fit = line.fit(weights, within)
+    assert fit.loglik is not None
+    return jnp.where(fit.status == Status.OK, fit.loglik, jnp.nan)
