@@ -17,7 +17,7 @@ def share_of_product_rate(operations: float, seconds: float) -> str:
             times.append(time.perf_counter() - began)
     ceiling, reached = 2 * size**3 / min(times), operations / seconds
     return (
-        f"A replicate's matrix products come to {operations / 1e6:.3g} MFLOP, so the whole job runs "
-        f"at {reached / 1e9:.3g} GFLOP/s: {reached / ceiling:.0%} of the {ceiling / 1e9:.3g} that "
-        "one large product reaches."
+        f"A replicate's matrix products come to {operations / 1e6:.3g} MFLOP, so the whole job "
+        f"runs at {reached / 1e9:.3g} GFLOP/s: {reached / ceiling:.0%} of the {ceiling / 1e9:.3g} "
+        "that one large product reaches."
     )

@@ -14,8 +14,15 @@ with _warnings.catch_warnings():
     from .inference.curve import Curve
     from .inference.fit import Fit
     from .inference.pooling import Pooled, pool
+    from .methods.competing import (
+        CompetingRisksFit,
+        IncidenceFit,
+        cumulative_incidence,
+        principal_competing_risks,
+    )
     from .methods.equations import m_estimate, max_likelihood
-    from .methods.iv import iv_rate_ratio
+    from .methods.iv import InstrumentFit, iv_rate_ratio
+    from .methods.placebo import PlaceboDesign, PlaceboFit, PlaceboPower, counterfactual_placebo
     from .methods.regression import regression
     from .numerics.status import Status
 
@@ -23,18 +30,27 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bootstrap",
+    "CompetingRisksFit",
     "Curve",
     "DataError",
     "EstimationError",
     "EstimationWarning",
     "Fit",
+    "IncidenceFit",
+    "InstrumentFit",
+    "PlaceboDesign",
+    "PlaceboFit",
+    "PlaceboPower",
     "Pooled",
     "Status",
+    "counterfactual_placebo",
+    "cumulative_incidence",
     "datasets",
     "iv_rate_ratio",
     "m_estimate",
     "max_likelihood",
     "pool",
+    "principal_competing_risks",
     "regression",
     "simulate",
     "split_follow_up",

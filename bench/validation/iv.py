@@ -42,6 +42,7 @@ def main(share=1.0):
             *ratios, covered = np.array([one_cohort(size, shape, s) for s in range(draws)]).T
         for name, values, (mean, sd, rmse) in zip(ESTIMATORS, ratios, printed, strict=True):
             logs = np.log(values[np.isfinite(values) & (values > 0)])
+            error = np.sqrt(np.mean((logs - np.log(TARGETS[shape])) ** 2))
             rows.append(
                 {
                     "n": size,
@@ -49,7 +50,7 @@ def main(share=1.0):
                     "Estimator": name,
                     "Mean log ratio (paper)": f"{logs.mean():.2f} ({mean:.2f})",
                     "SD (paper)": f"{logs.std(ddof=1):.2f} ({sd:.2f})",
-                    "RMSE (paper)": f"{np.sqrt(np.mean((logs - np.log(TARGETS[shape])) ** 2)):.2f} ({rmse:.2f})",
+                    "RMSE (paper)": f"{error:.2f} ({rmse:.2f})",
                     "No log": draws - len(logs),
                     "Coverage": f"{np.nanmean(covered):.1%}" if name == "IV" else "",
                 }

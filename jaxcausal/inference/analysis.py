@@ -81,6 +81,8 @@ class Analysis:
     limits: Callable[["Evaluation", float], Mapping[str, tuple[float, float]]] | None = None
     resampler: Callable[[str, np.ndarray, np.ndarray], resampling.Resampler] = resample_members
     fixed_total: bool = True  # whether the resampler keeps each stratum's total weight
+    # For BCa: by term, the second and third cumulants of what it redraws besides the units.
+    other_cumulants: Callable[["Evaluation"], tuple[np.ndarray, np.ndarray]] | None = None
     no_indices: str = ""  # why the user's own resamples would make no sense, if so
     inflation: float = 1.0  # a small-sample factor on the variance
     context: Any = None  # whatever a method's own subclass of Fit needs later

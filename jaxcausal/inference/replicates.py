@@ -100,8 +100,10 @@ class Replicates:
             np.add.at(sums, self.strata, counts[:, None] * gradients)
             sizes = np.maximum(np.bincount(self.strata, counts), 1)
             gradients = gradients - (sums / sizes[:, None])[self.strata]
+        other = point.analysis.other_cumulants
+        second, third = (0.0, 0.0) if other is None else other(point)
         with np.errstate(all="ignore"):
-            return counts @ gradients**3 / (6 * (counts @ gradients**2) ** 1.5)
+            return (third + counts @ gradients**3) / (6 * (second + counts @ gradients**2) ** 1.5)
 
 
 def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Replicates:

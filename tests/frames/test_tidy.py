@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import jaxcausal as jc
+from jaxcausal.frames.frame import read
+
+
+def column(cells, **options):
+    return read({"x": cells, "row": range(len(cells))}, {"role": "x"}, **options)["x"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["2,810.12", "63.13"], [2810.12, 63.13]),
+        (["1,5", "2"], [1.5, 2]),
+        (["1.234,5", "7,25"], [1234.5, 7.25]),
+        ([" 3 ", "\u22121e2"], [3, -100]),
+        (["1", ".", "NA", "2"], [1, 2]),
+        ([" Yes", "n", "TRUE"], [1, 0, 1]),
+        (np.array([1, "2.5", None], object), [1, 2.5]),
+    ],
+)
+def test_text_with_one_reading(cells, numbers):
+    assert_array_equal(column(cells, missing="drop").numbers(), numbers)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["1,234", "2,810"], "two ways"),
+        (["1.5", "<0.1"], "not a number: '<0.1'"),
+        (["2020-01-05", "2020-02-01"], "dates"),
+        (pd.to_timedelta([1, 2], "D"), "time spans"),
+    ],
+)
+def test_text_with_no_sure_reading(cells, message):
+    with pytest.raises(jc.DataError, match=message):
+        column(cells).numbers()
+
+
+def test_yes_is_1_whatever_the_order_of_its_categories():
+    assert_array_equal(column(pd.Categorical(["yes", "no"], ["yes", "no"])).binary(), [1, 0])
+
+
+def test_levels_can_be_keyed_by_role_and_must_list_every_value():
+    assert_array_equal(column([1, 2, 1], levels={"role": (2, 1)}).binary(), [1, 0, 1])
+    with pytest.raises(jc.DataError, match="'other'"):
+        column(["a", "b", "other"], levels={"x": ("a", "b")})
+
+
+def test_ids_are_never_read_as_numbers():
+    assert read({"id": ["7", "007"]}, {}, subject="id").ids["subject"].labels()[1] == ["007", "7"]
+
+
+def test_dropping_a_row_drops_the_rest_of_its_history():
+    data = {"id": [1, 1, 1, 2], "visit": [3, 2, 1, 3], "x": [0, np.nan, 0, 0]}
+    frame = read(data, {"x": "x"}, subject="id", visit="visit", missing="drop")
+    assert (list(frame.index), frame.dropped) == ([2, 3], 2)

@@ -1,0 +1,28 @@
+"""A user's bootstrap, run by the tests in processes with other devices."""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxcausal as jc
+
+
+def draws():
+    data = jc.simulate.instrumented_cohort(400).data
+    return jc.regression(data, "event ~ exposure + instrument").bootstrap(1100).draws.to_numpy()
+
+
+if __name__ == "__main__":
+    folder, *cluster = sys.argv[1:]
+    if cluster:
+        address = f"127.0.0.1:{cluster[0]}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(cluster[1]),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    np.savez(Path(folder) / f"{jax.process_index()}", draws=draws(), devices=jax.device_count())

@@ -1,0 +1,88 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcausal as jc
+from jaxcausal.inference import runner
+from tests.inference import devices
+
+
+def double(_, index):
+    return 2 * index
+
+
+def test_chunks_follow_the_devices_memory():
+    class Device:
+        def __init__(self, size):
+            self.memory_stats = lambda: {"bytes_limit": size}
+
+    budgets = [runner.memory_budget(Device(gigabytes << 30)) for gigabytes in (4, 16)]
+    assert [runner.lanes_per_device(1 << 20, budget, "gpu") for budget in budgets] == [128, 512]
+    assert runner.lanes_per_device(1 << 40, budgets[0], "gpu") == 1
+
+
+def test_chunks_shrink_when_an_allocation_fails():
+    sizes = []
+
+    def inputs(indices):
+        sizes.append(len(indices))
+        if len(indices) > 16 and indices[0] > 100:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return indices
+
+    stages = [runner.Stage(double, ())]
+    result = runner.run_lanes(stages, 300, footprint=1, inputs=inputs, chunk_size=64)
+    assert_array_equal(result, 2 * np.arange(300))
+    assert (sizes[0], sizes[-1]) == (64, 16)
+
+
+def test_ctrl_c_hands_back_the_finished_replicates(fit, monkeypatch):
+    whole, place, calls = fit.bootstrap(3000).draws, runner._place, iter(range(10**9))
+
+    def interrupting(*args):
+        if next(calls) == 10:
+            signal.raise_signal(signal.SIGINT)
+        return place(*args)
+
+    monkeypatch.setattr(runner, "_place", interrupting)
+    with pytest.warns(jc.EstimationWarning, match="Interrupted"):
+        part = fit.bootstrap(100_000_000).draws
+    assert 0 < len(part) < 3000
+    assert_array_equal(part, whole[: len(part)])
+
+
+def launch(folder, count, *arguments):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, Path(devices.__file__), folder, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment)
+
+
+def assert_same_draws(processes, folder, count):
+    try:
+        expected = devices.draws()
+        assert [process.wait(240) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+    for number in range(len(processes)):
+        with np.load(folder / f"{number}.npz") as stored:
+            assert stored["devices"] == count
+            assert_allclose(stored["draws"], expected, rtol=1e-9)
+
+
+def test_several_devices_give_the_same_draws(tmp_path):
+    assert_same_draws([launch(tmp_path, 3)], tmp_path, 3)
+
+
+def test_two_processes_on_loopback_give_the_same_draws(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    assert_same_draws([launch(tmp_path, 2, port, number) for number in (0, 1)], tmp_path, 4)

@@ -1,0 +1,158 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import jaxcausal as jc
+from tests import support
+
+FAMILIES = ("gaussian", "binomial", "poisson", "multinomial", "ordinal")
+
+
+def simulate(rows, seed=0):
+    rng = np.random.default_rng(seed)
+    x, z = rng.normal(size=(2, rows))
+    eta = 0.3 + 0.7 * x - 0.4 * z
+    utilities = np.column_stack([0 * x, eta, -eta]) + rng.gumbel(size=(rows, 3))
+    outcomes = {
+        "gaussian": eta + rng.normal(size=rows),
+        "binomial": (rng.random(rows) < expit(eta)).astype(int),
+        "poisson": rng.poisson(np.exp(eta)),
+        "multinomial": utilities.argmax(axis=1),
+        "ordinal": np.digitize(eta + rng.logistic(size=rows), [0, 1]),
+    }
+    others = {"w": rng.uniform(0.5, 2, rows), "site": rng.integers(30, size=rows)}
+    return pd.DataFrame({"x": x, "z": z} | outcomes | others)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return simulate(480)
+
+
+def fit(data, family="binomial", right="x + z", **options):
+    return jc.regression(data, f"{family} ~ {right}", family=family, **options)
+
+
+@pytest.mark.parametrize(
+    ("key", "table", "formula", "family", "cluster"),
+    [
+        (
+            "logit_thornton",
+            "thornton_hiv",
+            "got ~ C(d_level) + distance_km + age + male",
+            "binomial",
+            "village",
+        ),
+        ("multinom_respdis", "respdis", "y ~ trt + visit", "multinomial", "id"),
+        ("multinom_respdis_nnet", "respdis", "y ~ trt + visit", "multinomial", None),
+        ("propodds_respdis", "respdis", "y ~ trt + visit", "ordinal", "id"),
+        (
+            "propodds_jobs2",
+            "jobs2",
+            "job_disc ~ treat + depress1 + econ_hard + sex",
+            "ordinal",
+            None,
+        ),
+    ],
+)
+def test_outside_values(key, table, formula, family, cluster):
+    values, data = support.reference(key)["values"], support.outside_table(table)
+    data = data.dropna(subset=[cluster] if cluster else [])
+    kinds = {"se_model": {"variance": "model"}, "se_hc0": {}, "se_cluster": {"cluster": cluster}}
+    for kind in kinds.keys() & values.keys():
+        summary = jc.regression(
+            data, formula, family=family, missing="drop", **kinds[kind]
+        ).summary()
+        assert_allclose(summary["estimate"], list(values["coef"].values()), rtol=1e-6)
+        assert_allclose(summary["std_error"], list(values[kind].values()), rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES[:3])
+@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
+def test_weights_offsets_and_clusters_match_statsmodels(data, family):
+    kind = getattr(sm.families, family.capitalize())()
+    peer = smf.glm(f"{family} ~ x", data, family=kind, var_weights=data["w"], offset=data["z"])
+    groups = {"groups": data["site"], "use_correction": False}
+    peer = peer.fit(cov_type="cluster", cov_kwds=groups, tol=1e-13)
+    ours = fit(data, family, "x", weights="w", offset="z", cluster="site")
+    assert_allclose(ours.estimates, peer.params, rtol=1e-8)
+    assert_allclose(ours.vcov(), peer.cov_params(), rtol=1e-6)
+
+
+def test_model_based_linear_regression_is_ordinary_least_squares(data):
+    peer, ours = smf.ols("gaussian ~ x + z", data).fit(), fit(data, "gaussian", variance="model")
+    assert_allclose(ours.summary(), np.column_stack([peer.params, peer.bse, peer.conf_int()]))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_simulated_truth_is_recovered(family):
+    truths = {"multinomial": [0.3, 0.7, -0.4, -0.3, -0.7, 0.4], "ordinal": [-0.3, 0.7, 0.7, -0.4]}
+    summaries = [fit(simulate(480, seed), family).summary() for seed in range(30)]
+    scores = [
+        (s["estimate"] - truths.get(family, [0.3, 0.7, -0.4])) / s["std_error"] for s in summaries
+    ]
+    assert np.abs(np.mean(scores, axis=0)).max() < 3.5 / np.sqrt(30)
+    assert 0.75 < np.std(scores) < 1.25
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_replicate_equals_a_fresh_fit(data, family):
+    full, picks = fit(data, family), np.random.default_rng(0).integers(480, size=(4, 480))
+    fresh = [fit(data.iloc[rows], family).estimates for rows in picks]
+    assert_allclose(full.bootstrap(indices=picks).draws, fresh, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_row_order_counts_and_units_change_nothing(data, family):
+    plain = fit(data, family)
+    support.assert_same_fit(fit(data.sample(frac=1, random_state=0), family), plain)
+    counted = data.assign(n=1 + (np.arange(480) < 25))
+    repeated = counted.loc[counted.index.repeat(counted["n"])]
+    support.assert_same_fit(fit(counted, family, counts="n"), fit(repeated, family))
+    rescaled = fit(data.assign(x=1e9 * data["x"], z=data["z"] + 2000), family).summary()
+    assert_allclose(
+        1e9 * rescaled.filter(regex="x$", axis=0),
+        plain.summary().filter(regex="x$", axis=0),
+        rtol=1e-7,
+    )
+
+
+def test_separation_names_the_term(data):
+    marked = data.assign(z=(data["binomial"] == 1) & (data["x"] > 1))
+    with pytest.raises(jc.EstimationError, match=r"separation.*'z'"):
+        fit(marked)
+
+
+@pytest.mark.parametrize("family", ["binomial", "multinomial", "ordinal"])
+def test_an_outcome_level_with_no_weight_is_refused(data, family):
+    with pytest.raises((jc.DataError, jc.EstimationError)):
+        fit(data.assign(w=data[family] != 1), family, weights="w")
+
+
+def test_aliased_columns_are_dropped_by_name(data):
+    with pytest.warns(jc.EstimationWarning, match="'twice', 'one'"):
+        wide = fit(data.assign(twice=2 * data["x"], one=1), right="x + z + twice + one")
+    support.assert_same_fit(wide, fit(data))
+
+
+def test_a_replicate_that_loses_a_level_fails_alone(data):
+    rare = data.assign(z=np.arange(480) < 4)
+    rare.loc[:3, "binomial"] = [0, 1, 0, 1]
+    picks = np.tile(np.arange(480), (3, 1))
+    picks[1, :4], picks[2, :4] = 9, 0
+    full = fit(rare)
+    with pytest.warns(jc.EstimationWarning, match="2 of 3 replicates.*vanished level"):
+        boot = full.bootstrap(indices=picks)
+    assert_allclose(boot.draws.loc[0], full.estimates)
+    assert boot.draws.loc[1:].isna().all(axis=None)
+
+
+def test_data_of_about_the_same_size_compile_nothing(data):
+    fit(data).bootstrap(10)
+    with support.compilations() as seen:
+        fit(simulate(470, seed=1)).bootstrap(300, seed=5).summary(interval="bca")
+    assert seen == []
