@@ -16,7 +16,7 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
         varying = np.ptp(scaled[:, 1:], axis=0) > 1e-13
         scaled[:, 1:] = (scaled[:, 1:] - scaled[:, 1:].mean(axis=0)) * varying
     # The triangle has the same angles between its columns, in far fewer rows.
-    triangle = np.linalg.qr(scaled, mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
     basis = np.zeros((len(triangle), 0))
     for j, column in enumerate(triangle.T):
         rest = column - basis @ (basis.T @ column)

@@ -13,12 +13,14 @@ from ..options import nearest
 class Source:
     """A pandas or polars frame, or a dict of arrays. Columns are converted only when used."""
 
+    table: pd.DataFrame
+    blocks: dict[Hashable, np.ndarray]  # arrays with several values for each row
+
     def __init__(self, data: Any) -> None:
         if isinstance(data, Source):
             self.table, self.blocks = data.table, data.blocks
             return
-        self.table: pd.DataFrame
-        self.blocks: dict[Hashable, np.ndarray] = {}  # arrays with several values for each row
+        self.blocks = {}
         if isinstance(data, pd.DataFrame):
             # From pandas 3, a shallow copy is copied on write.
             self.table = data.copy(deep=pd.__version__.startswith("2."))

@@ -68,7 +68,7 @@ def _plain(cell: Any) -> Any:
     if isinstance(cell, str):
         return str(cell)
     if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
-        return int(cell) if float(cell).is_integer() else float(cell)  # type: ignore[call-overload]
+        return int(cell) if float(cell).is_integer() else float(cell)  # type: ignore[arg-type]
     return cell
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..errors import DataError, EstimationError
 from ..numerics import resampling
-from ..numerics.shapes import pad
+from ..numerics.shapes import Held, pad
 from ..numerics.status import CAUSES, Status
 from ..options import check_level, few, nearest
 from . import intervals
@@ -102,7 +102,7 @@ class Analysis:
         return pd.Index([term.name for term in self.terms], name="term")
 
     @cached_property
-    def counts(self) -> np.ndarray:
+    def counts(self) -> Held:
         """The kernel's weights in the full fit."""
         return pad(np.asarray(self.units.counts, float))
 
@@ -120,7 +120,7 @@ class Analysis:
             raise ValueError(f"{name} must be {allowed}; got {value!r}.")
         return float(number)
 
-    def assuming(self, **changes: float) -> dict[str, np.ndarray]:
+    def assuming(self, **changes: float) -> dict[str, Held]:
         """The kernel's assumptions: the fit's own, but for `changes`."""
         values = {name: assumption.value for name, assumption in self.assumptions.items()}
         return {name: np.asarray(value, float) for name, value in (values | changes).items()}
@@ -146,7 +146,7 @@ class Evaluation:
     """An analysis at one setting of its assumptions, as NumPy arrays."""
 
     analysis: Analysis
-    assumptions: Mapping[str, np.ndarray]
+    assumptions: Mapping[str, Held]
     result: Result
     slopes: Mapping[str, np.ndarray]  # of the terms, in each assumption
     _covariance: np.ndarray | None

@@ -53,7 +53,7 @@ class Estimator(eqx.Module):
             assumed = {name: jnp.asarray(value, jnp.float64) for name, value in changed.items()}
             return _call(self._kernel, self._counts, jnp.asarray(weights, jnp.float64), assumed)
 
-        if jax.config.jax_enable_x64 or not _being_transformed(weights, given):
+        if jax.enable_x64.value or not _being_transformed(weights, given):
             with jax.enable_x64():
                 *estimates, status = flat(weights, *given.values())
         else:

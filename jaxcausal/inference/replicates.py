@@ -75,7 +75,7 @@ class Replicates:
         # Replicates cannot leave a boundary such as no events; there the fit's own limits stand.
         ran = (self.status == Status.OK).sum(axis=0)[:, None] > 1
         stuck = ran & ~(intervals.varies(estimates, errors) & (low != high))
-        for row in np.flatnonzero(stuck.any(axis=1)):
+        for row in np.flatnonzero(stuck.any(axis=1)).tolist():
             own, chosen = self.points[row].columns(level), stuck[row]
             low[row, chosen], high[row, chosen] = own["conf_low"][chosen], own["conf_high"][chosen]
         low, high = (np.where(ran, limit, np.nan) for limit in (low, high))

@@ -32,7 +32,7 @@ class _Axis:
         if not self.low < self.high:
             raise ValueError(f"The range of {name} must run from low to high; got {ends!r}.")
         self.folded = not np.isfinite([self.low, self.high]).all()
-        self.first, self.last = np.arctan(ends) if self.folded else (self.low, self.high)
+        self.first, self.last = map(float, np.arctan(ends) if self.folded else ends)
 
     def at(self, share: float) -> float:
         if not 0 < share < 1:

@@ -24,7 +24,7 @@ from ..inference.terms import name_terms
 from ..numerics.frozen import Frozen
 from ..numerics.newton import Solution
 from ..numerics.rows import Rows
-from ..numerics.shapes import pad
+from ..numerics.shapes import Held, pad
 from ..numerics.solvers import find_root, maximize
 from ..numerics.status import Status
 from ..options import check_choice, few
@@ -231,7 +231,7 @@ class _Equations(Kernel):
     model_based: bool = eqx.field(static=True)
     table: list[Array]
     rows: Rows
-    start: Array | Solution
+    start: Held | Solution
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         args = (self.table, self.rows.weights(weights), dict(assumptions))

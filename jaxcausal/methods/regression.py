@@ -23,6 +23,7 @@ from ..numerics.families import LOSSES
 from ..numerics.glm import Glm, GlmFit
 from ..numerics.glm_setup import prepare
 from ..numerics.rows import Rows
+from ..numerics.shapes import Held
 from ..numerics.status import Status, fail_if, first_failure
 from ..options import check_choice, few
 
@@ -149,7 +150,7 @@ def _outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
 class _Regression(Kernel):
     model: Glm
     rows: Rows
-    residual_df: Array
+    residual_df: Held
     model_based: bool = eqx.field(static=True)
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:

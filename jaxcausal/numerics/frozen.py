@@ -20,7 +20,7 @@ class Frozen:
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         traced, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         self._program = ClosedJaxpr(traced.jaxpr, [jnp.array(c, copy=True) for c in traced.consts])
-        self._output = jax.tree.structure(self.shapes)
+        self._output: Any = jax.tree.structure(self.shapes)
         code = jax.jit(lambda *a: self(*a), keep_unused=True).lower(*examples).as_text()
         self._digest = hashlib.sha256(f"{code}{traced}{self._output}".encode()).digest()
 

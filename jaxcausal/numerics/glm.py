@@ -18,6 +18,7 @@ from .implicit import attach, detached
 from .iteration import iterate
 from .lanes import choose, only_if
 from .linalg import invert_positive
+from .shapes import Held
 from .status import Status, fail_if, first_failure
 
 # The design is whitened and the weights sum to 1, so curvatures are variances of the outcome.
@@ -46,11 +47,11 @@ class Glm(eqx.Module):
     response: Array  # as the family's loss takes it
     offset: Array | None
     pool: Array | None  # for each of the caller's rows, its row here
-    basis: Array | None  # columns by predictors by parameters, where a row has several predictors
-    unwhiten: Array  # theta to coefficients
-    idle: Array  # 1 for a parameter that is only padding
-    scale: Array  # the outcome's typical variance
-    start: Array
+    basis: Held  # columns by predictors by parameters, where a row has several predictors
+    unwhiten: Held  # theta to coefficients
+    idle: Held  # 1 for a parameter that is only padding
+    scale: Held  # the outcome's typical variance
+    start: Held
     warm: GlmFit | None = None
 
     def fit(self, weights: Array) -> GlmFit:

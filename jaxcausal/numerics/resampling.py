@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .shapes import bucket, pad
+from .shapes import Held, bucket, pad
 
 Resampler = Callable[[Array], Array]
 
@@ -31,9 +31,9 @@ def key_for(words: Array, index: Array) -> Array:
 class Listed(eqx.Module):
     """The ordinary bootstrap: each place in a list of members draws one from its own stratum."""
 
-    first: Array  # for each place, where its stratum begins in the list
-    span: Array  # and how many members that has; 0 for padding
-    unit: Array | None  # for each member, its unit; None where that is its place
+    first: Held  # for each place, where its stratum begins in the list
+    span: Held  # and how many members that has; 0 for padding
+    unit: Held  # for each member, its unit; None where that is its place
     size: int = eqx.field(static=True)
 
     def __call__(self, key: Array) -> Array:
@@ -49,10 +49,10 @@ class Listed(eqx.Module):
 class Split(eqx.Module):
     """The same distribution for large counts: halve each stratum by binomial draws."""
 
-    order: Array  # the units, sorted by stratum
-    below: Array  # the members ahead of each place in that order, and then all of them
-    first: Array  # for each place, where its stratum begins
-    last: Array  # and where the next one does
+    order: Held  # the units, sorted by stratum
+    below: Held  # the members ahead of each place in that order, and then all of them
+    first: Held  # for each place, where its stratum begins
+    last: Held  # and where the next one does
 
     def __call__(self, key: Array) -> Array:
         place = jnp.arange(len(self.order))
@@ -77,8 +77,8 @@ class Split(eqx.Module):
 class Dirichlet(eqx.Module):
     """The Bayesian bootstrap: continuous weights that keep each stratum's total."""
 
-    counts: Array
-    strata: Array
+    counts: Held
+    strata: Held
     single: bool = eqx.field(static=True)  # no count exceeds 1, so exponentials will do
 
     def __call__(self, key: Array) -> Array:
@@ -93,7 +93,7 @@ class Dirichlet(eqx.Module):
 class Poisson(eqx.Module):
     """Independent Poisson counts around the observed ones, or their gamma posteriors."""
 
-    counts: Array
+    counts: Held
     bayesian: bool = eqx.field(static=True)
 
     def __call__(self, key: Array) -> Array:

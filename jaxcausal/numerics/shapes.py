@@ -1,7 +1,12 @@
 """Padding to a few standard sizes, so that data of about the same size share one compilation."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
+
+# An array field of a module: NumPy where it is prepared, and JAX once it is passed through `jit`.
+Held: TypeAlias = Any
 
 
 def bucket(size: int) -> int:
@@ -10,7 +15,7 @@ def bucket(size: int) -> int:
     return max(step, -(-int(size) // step) * step)
 
 
-def pad(values: ArrayLike, size: int | None = None, fill: float | None = 0) -> np.ndarray:
+def pad(values: ArrayLike, size: int | None = None, fill: float | None = 0) -> Held:
     """Lengthen the first axis to `size` (default: its bucket). `fill=None` repeats row 0."""
     array = np.asarray(values)
     padded = np.empty((bucket(len(array)) if size is None else size, *array.shape[1:]), array.dtype)

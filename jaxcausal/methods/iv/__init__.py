@@ -93,7 +93,7 @@ def iv_rate_ratio(
     assumptions = {"instrument_effect": Assumption(instrument_effect)}
     fixed, weights, design = np.zeros((2, 2, 2)), None, None
     inference: dict[str, Any] = {"variance": f"sandwich, by {cluster or subject}"}
-    if tabled:
+    if units.of_row is None:
         # Each event is a member of its row, so that the sandwich is the Poisson variance.
         units = replace(units, counts=size * cells[:, :4].sum(axis=1))
         cells, fixed[1] = np.eye(8)[cell], totals[1]

@@ -13,8 +13,10 @@ from jax import Array
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.terms import Term
 from ...numerics.glm import Glm, GlmFit
+from ...numerics.resampling import Resampler
 from ...numerics.rows import Rows
 from ...numerics.safe import ratio
+from ...numerics.shapes import Held
 from ...numerics.status import Status, fail_if, first_failure
 
 TERMS = (
@@ -46,8 +48,8 @@ class InstrumentWeights(eqx.Module):
 
     model: Glm
     rows: Rows
-    instrument: Array
-    quantiles: Array | None  # where to truncate; with None, at the assumption "truncate"
+    instrument: Held
+    quantiles: Held | None  # where to truncate; with None, at the assumption "truncate"
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Weighing:
         fit = self.model.fit(weights)
@@ -70,11 +72,11 @@ def _quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
 
 
 class RateRatio(Kernel):
-    cells: Array  # by unit, or by row if weighted: its part of both tables, flattened
-    fixed: Array  # the part of both tables that no resampling changes
-    extra: Array  # events added for the instrumental-variable terms alone
-    eventful: Array  # whether the data have events: by instrument, then by exposure
-    reference: Array
+    cells: Held  # by unit, or by row if weighted: its part of both tables, flattened
+    fixed: Held  # the part of both tables that no resampling changes
+    extra: Held  # events added for the instrumental-variable terms alone
+    eventful: Held  # whether the data have events: by instrument, then by exposure
+    reference: Held
     weighting: InstrumentWeights | None
     rates_only: bool = eqx.field(static=True, default=False)
 
@@ -127,9 +129,9 @@ class RateRatio(Kernel):
 class PoissonCells(eqx.Module):
     """Redraws each cell's total of events, which is all that the kernel sees of a table's rows."""
 
-    draw: eqx.Module
-    cell: Array
-    share: Array  # each row's part of its cell's events
+    draw: Resampler
+    cell: Held
+    share: Held  # each row's part of its cell's events
 
     def __call__(self, key: Array) -> Array:
-        return self.draw(key)[self.cell] * self.share  # type: ignore[operator]
+        return self.draw(key)[self.cell] * self.share
