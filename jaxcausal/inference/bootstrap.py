@@ -7,7 +7,7 @@ import pandas as pd
 
 from . import plots
 from .display import Displayed, Page
-from .replicates import Replicates
+from .draws import Replicates
 from .terms import position
 
 if TYPE_CHECKING:

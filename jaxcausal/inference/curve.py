@@ -13,7 +13,8 @@ from ..options import check_choice, check_level, few, nearest
 from . import intervals, plots
 from .analysis import Evaluation
 from .display import Displayed, Page
-from .replicates import Plan, Replicates, resample
+from .draws import Replicates
+from .replicates import Plan, resample
 from .terms import position
 
 if TYPE_CHECKING:
@@ -83,10 +84,7 @@ class Curve(Displayed):
         check_choice("interval", interval, intervals.INTERVALS)
         plan = Plan(replicates, seed, strata, scheme, indices, chunk_size, progress)
         drawn = resample(self._full, self._points, plan)
-        columns = drawn.columns(self._level, interval)
-        columns["band_low"], columns["band_high"] = intervals.simultaneous(
-            self._full.analysis.terms, columns["estimate"], drawn.draws, self._level
-        )
+        columns = drawn.columns(self._level, interval, bands=True)
         return Curve(
             self._full, self._grids, self._points, self._level, columns, self._warnings, drawn
         )
@@ -115,7 +113,7 @@ class Curve(Displayed):
         analysis, drawn = self._full.analysis, self._replicates
         variance = analysis.variance
         if drawn is not None:
-            variance = f"{len(drawn.draws):,} bootstrap replicates ({drawn.description})"
+            variance = f"{len(drawn.status):,} bootstrap replicates ({drawn.description})"
         facts = {"Sensitivity to": ", ".join(self._grids), "Variance": variance}
         warnings = [*self._warnings, *(drawn.warnings if drawn else [])]
         return Page(analysis.estimand, facts, self.table, warnings)

@@ -42,6 +42,10 @@ def wald(terms: Sequence[Term], estimates: np.ndarray, errors: np.ndarray, level
 def spread(draws: np.ndarray) -> np.ndarray:
     """The standard deviation of the finite draws."""
     usable = np.isfinite(draws)
+    if len(draws) > 1 and usable.all():
+        centred = draws - draws[0]  # so that equal draws give exactly 0
+        centred -= centred.mean(axis=0)
+        return np.sqrt(np.einsum("b...,b...->...", centred, centred) / (len(draws) - 1))
     count = usable.sum(axis=0)
     # Measured from one of their own, so that equal draws give exactly 0.
     origin = np.take_along_axis(draws, usable.argmax(axis=0)[None], axis=0)
@@ -53,6 +57,8 @@ def spread(draws: np.ndarray) -> np.ndarray:
 
 def quantiles(draws: np.ndarray, *probabilities: np.ndarray | float) -> list[np.ndarray]:
     """As `np.nanquantile`, but each column may have its own probability."""
+    if all(np.ndim(p) == 0 for p in probabilities) and len(draws) and np.isfinite(draws).all():
+        return list(np.quantile(draws, probabilities, axis=0))  # it selects, and need not sort
     ordered = np.sort(draws, axis=0)
     last = np.maximum((~np.isnan(draws)).sum(axis=0) - 1, 0)
     results = []
@@ -102,14 +108,22 @@ def from_draws(
 
 
 def simultaneous(
-    terms: Sequence[Term], estimates: np.ndarray, draws: np.ndarray, level: float
+    terms: Sequence[Term],
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    draws: np.ndarray,
+    level: float,
 ) -> Limits:
     """A band that holds a term's whole curve at once. `draws` is replicate by point by term.
 
     Its width is the quantile of the largest standardised deviation over the points (sup-t).
     """
     scaled, centre = rescale(terms, "forward", draws), rescale(terms, "forward", estimates)
-    errors = np.where(varies(estimates, spread(draws)), spread(scaled), np.nan)
+    errors = np.where(
+        varies(estimates, errors), errors if scaled is draws else spread(scaled), np.nan
+    )
     with np.errstate(all="ignore"):
-        largest = np.fmax.reduce(np.abs(scaled - centre) / errors, axis=1)
+        deviations = scaled - centre
+        deviations *= 1 / errors
+        largest = np.fmax.reduce(np.abs(deviations, out=deviations), axis=1)
         return around(terms, estimates, quantiles(largest, level)[0] * errors)

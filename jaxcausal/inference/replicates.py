@@ -6,18 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array, lax
 
 from ..errors import warn
 from ..numerics.resampling import Resampler, key_for, seed_words
-from ..numerics.status import CAUSES, Status
-from ..options import check_choice, check_count, check_level
-from . import intervals
+from ..numerics.status import Status
+from ..options import check_choice, check_count
 from .analysis import Analysis, Evaluation
+from .draws import Part, Replicates
 from .kernel import Assumptions, Kernel
 from .runner import Stage, run_lanes
-from .terms import rescale
 
 _POINTS_AT_ONCE = 128
 
@@ -33,77 +31,6 @@ class Plan:
     indices: Any
     chunk_size: int | None
     progress: bool | None
-
-
-@dataclass(frozen=True)
-class Replicates:
-    points: Sequence[Evaluation]
-    draws: np.ndarray  # replicate by point by term; NaN where it failed
-    status: np.ndarray  # replicate by point
-    strata: np.ndarray
-    description: str
-
-    @property
-    def failures(self) -> pd.Series:
-        """How many replicates failed, by cause."""
-        first = self.status[np.arange(len(self.status)), (self.status != 0).argmax(axis=1)]
-        counts = {CAUSES[Status(code)]: (first == code).sum() for code in np.unique(first) if code}
-        return pd.Series(counts, dtype=int, name="replicates").rename_axis("cause")
-
-    @property
-    def warnings(self) -> list[str]:
-        failures = self.failures
-        if failures.empty:
-            return []
-        causes = "; ".join(f"in {count:,}, {cause}" for cause, count in failures.items())
-        return [
-            f"{failures.sum():,} of {len(self.draws):,} replicates failed and are left out: "
-            f"{causes}. If that is many, the intervals may be too narrow; strata= or "
-            "scheme='bayesian' keeps small groups in every replicate."
-        ]
-
-    def columns(self, level: float, interval: str) -> dict[str, np.ndarray]:
-        """The columns of a summary, each point by term."""
-        check_level(level)
-        check_choice("interval", interval, intervals.INTERVALS)
-        terms = self.points[0].analysis.terms
-        estimates = np.stack([point.values for point in self.points])
-        errors = np.where(np.isfinite(estimates), intervals.spread(self.draws), np.nan)
-        skew = np.stack([self._acceleration(p) for p in self.points]) if interval == "bca" else 0.0
-        low, high = intervals.from_draws(terms, estimates, self.draws, level, interval, skew)
-
-        # Replicates cannot leave a boundary such as no events; there the fit's own limits stand.
-        ran = (self.status == Status.OK).sum(axis=0)[:, None] > 1
-        stuck = ran & ~(intervals.varies(estimates, errors) & (low != high))
-        for row in np.flatnonzero(stuck.any(axis=1)).tolist():
-            own, chosen = self.points[row].columns(level), stuck[row]
-            low[row, chosen], high[row, chosen] = own["conf_low"][chosen], own["conf_high"][chosen]
-        low, high = (np.where(ran, limit, np.nan) for limit in (low, high))
-
-        scaled = rescale(terms, "forward", self.draws)
-        lost = ~np.isfinite(scaled) if interval == "normal" else np.isnan(scaled)
-        outside = (lost & ~np.isnan(self.draws) & ~stuck).any(axis=1).sum(axis=0)
-        for term, count in zip(terms, outside, strict=True):
-            if count:
-                fate = "leaves them out" if interval == "normal" else "ranks them as they are"
-                warn(
-                    f"{count:,} of {len(self.draws):,} replicates of {term.name} lie outside the "
-                    f"range of its {term.scale} scale. The {interval} interval {fate}."
-                )
-        return {"estimate": estimates, "std_error": errors, "conf_low": low, "conf_high": high}
-
-    def _acceleration(self, point: Evaluation) -> np.ndarray:
-        """BCa's acceleration: a sixth of the skewness of the influence values' sum."""
-        counts, gradients = point.analysis.units.counts, point.gradients
-        if point.analysis.fixed_total:
-            sums = np.zeros((self.strata.max() + 1, gradients.shape[1]))
-            np.add.at(sums, self.strata, counts[:, None] * gradients)
-            sizes = np.maximum(np.bincount(self.strata, counts), 1)
-            gradients = gradients - (sums / sizes[:, None])[self.strata]
-        other = point.analysis.other_cumulants
-        second, third = (0.0, 0.0) if other is None else other(point)
-        with np.errstate(all="ignore"):
-            return (third + counts @ gradients**3) / (6 * (second + counts @ gradients**2) ** 1.5)
 
 
 def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Replicates:
@@ -132,19 +59,50 @@ def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Repl
             * np.stack([np.bincount(picks[row], minlength=len(analysis.counts)) for row in rows])
         )
     footprint = analysis.kernel.footprint() + 2 * len(analysis.counts)
-    draws, status = run_lanes(stages, count, footprint=footprint, **options)
-    draws, status = draws[:, : len(points)], status[:, : len(points)]
-
-    estimates = np.stack([point.values for point in points])
-    lost = (np.isfinite(estimates) & ~np.isfinite(draws)).any(axis=2)
-    status = np.where((status == Status.OK) & lost, Status.NOT_FINITE, status)
-    draws = np.where((status == Status.OK)[..., None] & ~np.isnan(estimates), draws, np.nan)
-    # Where the full fit has no answer either, no replicate is to blame.
-    status = np.where([point.status == Status.OK for point in points], status, Status.OK)
-    replicates = Replicates(points, draws, status, strata, description)
+    outputs, status = run_lanes(stages, count, footprint=footprint, **options)
+    replicates = Replicates(points, *_sorted_out(points, outputs, status), strata, description)
     for message in replicates.warnings:
         warn(message)
     return replicates
+
+
+def _steady(points: Sequence[Evaluation]) -> np.ndarray:
+    """The terms whose replicates are the same at every point, and so are kept only once."""
+    usable = all(point.status == Status.OK for point in points)
+    return np.array([usable and term.steady for term in points[0].analysis.terms])
+
+
+def _sorted_out(
+    points: Sequence[Evaluation], outputs: Any, status: np.ndarray
+) -> tuple[list[Part], np.ndarray]:
+    """The lanes' outputs as parts, and their status. A curve has a part for each term."""
+    estimates, status = np.stack([point.values for point in points]), status[:, : len(points)]
+    if len(points) == 1:
+        parts = [Part(np.arange(estimates.shape[1]), outputs)]
+    else:
+        steady = _steady(points)
+        parts = [
+            Part(np.array([place]), _replicates_last(draws[:, number, : len(points)])[..., None])
+            for chosen, draws in zip((~steady, steady), outputs, strict=True)
+            for number, place in enumerate(np.flatnonzero(chosen))
+        ]
+    spoilt = not all(np.isfinite(part.draws).all() for part in parts)
+    if spoilt or status.any() or np.isnan(estimates).any():
+        for places, draws in parts:
+            lost = (np.isfinite(estimates[:, places]) & ~np.isfinite(draws)).any(axis=2)
+            status = np.where((status == Status.OK) & lost, Status.NOT_FINITE, status)
+        ran = (status == Status.OK)[..., None]
+        parts = [Part(p, np.where(ran & ~np.isnan(estimates[:, p]), d, np.nan)) for p, d in parts]
+    # Where the full fit has no answer either, no replicate is to blame.
+    return parts, status * np.array([point.status == Status.OK for point in points])
+
+
+def _replicates_last(draws: np.ndarray) -> np.ndarray:
+    """The same array with each point's replicates together in memory, as sorting wants them."""
+    copy = np.empty(draws.shape, order="F")
+    for start in range(0, len(draws), 256):
+        copy[start : start + 256] = draws[start : start + 256]
+    return copy
 
 
 def draw_stage(analysis: Analysis, scheme: str, strata: np.ndarray, seed: int) -> Stage:
@@ -164,7 +122,8 @@ def refit_stage(full: Evaluation, points: Sequence[Evaluation]) -> Stage:
     # An assumption that stays put is kept out of the map, and with it all that depends on no other.
     fixed = {name: values[0] for name, values in grid.items() if (values == values[0]).all()}
     moving = {k: values[order].reshape(blocks, -1) for k, values in grid.items() if k not in fixed}
-    return Stage(_refit_over, (full.warm_kernel, fixed, moving, order.reshape(blocks, -1)))
+    steady = tuple(_steady(points).tolist())
+    return Stage(_refit_over, (full.warm_kernel, fixed, moving, order.reshape(blocks, -1), steady))
 
 
 def _draw(shared: tuple[Resampler, Array], index: Array) -> Array:
@@ -178,16 +137,16 @@ def _refit(shared: tuple[Kernel, Assumptions], weights: Array) -> tuple[Array, A
     return values[None], status[None]
 
 
-def _refit_over(
-    shared: tuple[Kernel, Mapping, Mapping, Array], weights: Array
-) -> tuple[Array, Array]:
-    kernel, fixed, moving, order = shared
+def _refit_over(shared: tuple[Kernel, Mapping, Mapping, Array, tuple], weights: Array) -> Any:
+    """Term by point: the terms that move, and the steady ones at one point; and the status."""
+    kernel, fixed, moving, order, steady = shared
 
     def point(given: tuple[Mapping, Array]) -> tuple[Array, Array]:
         return kernel(weights, {**fixed, **given[0]})[:2]
 
-    values, status = lax.map(jax.vmap(point), (moving, order))
-    return values.reshape(order.size, -1), status.ravel()
+    values, status = lax.map(jax.vmap(point, out_axes=(1, 0)), (moving, order))
+    values, once = values.swapaxes(0, 1).reshape(len(steady), -1), np.array(steady)
+    return (values[~once], values[once, :1]), status.ravel()
 
 
 def _checked_indices(plan: Plan, units: int) -> np.ndarray:

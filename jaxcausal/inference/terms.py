@@ -24,7 +24,7 @@ class Scale(NamedTuple):
 SCALES = {
     "identity": Scale(np.asarray, np.asarray, np.ones_like),
     "log": Scale(np.log, np.exp, np.reciprocal),
-    "logit": Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
+    "logit": Scale(lambda x: np.log(x / (1 - x)), special.expit, lambda x: 1 / (x * (1 - x))),
     "atanh": Scale(np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
     # For one minus a ratio, such as an efficacy.
     "log1m": Scale(lambda x: -np.log1p(-x), lambda x: -np.expm1(-x), lambda x: 1 / (1 - x)),
@@ -38,6 +38,7 @@ class Term:
     name: str
     scale: str = "identity"
     df: float = np.inf  # of the t distribution behind its interval
+    steady: bool = False  # whether it depends on no sensitivity parameter
 
     @property
     def null(self) -> float:
@@ -78,6 +79,8 @@ def rescale(terms: Sequence[Term], direction: str, values: np.ndarray) -> np.nda
     scales = np.array([term.scale for term in terms])
     result = np.empty(np.shape(values))
     with np.errstate(all="ignore"):
+        if len(terms) == 1:
+            return getattr(SCALES[terms[0].scale], direction)(values)
         for name in set(scales):
             chosen = scales == name
             result[..., chosen] = getattr(SCALES[name], direction)(values[..., chosen])

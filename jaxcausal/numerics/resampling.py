@@ -28,6 +28,18 @@ def key_for(words: Array, index: Array) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
 
 
+def _random_words(key: Array, count: int) -> Array:
+    """SplitMix64 (Steele, Lea and Flood 2014), from a state that the key draws.
+
+    On a CPU it is several times as fast as threefry, which would be most of a small replicate.
+    """
+    steps = jnp.arange(count, dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    words = jax.random.bits(key, (), jnp.uint64) + steps
+    words = (words ^ (words >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> 27)) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> 31)
+
+
 class Listed(eqx.Module):
     """The ordinary bootstrap: each place in a list of members draws one from its own stratum."""
 
@@ -38,7 +50,7 @@ class Listed(eqx.Module):
 
     def __call__(self, key: Array) -> Array:
         # Each half of a random word picks one member, by multiplying and shifting.
-        words = jax.random.bits(key, (len(self.span) // 2,), jnp.uint64)
+        words = _random_words(key, len(self.span) // 2)
         halves = lax.bitcast_convert_type(words, jnp.uint32).ravel().astype(jnp.uint64)
         picks = self.first + ((halves * self.span.astype(jnp.uint64)) >> 32).astype(jnp.int32)
         units = picks if self.unit is None else self.unit.at[picks].get(mode="promise_in_bounds")
