@@ -1,0 +1,15 @@
+"""Controlled direct effects by inverse-probability weighting (Rosenblum et al. 2007)."""
+
+from .longitudinal import longitudinal_direct_effect
+from .models import HazardModel, WeightModel
+from .results import DirectEffectFit, LongitudinalDirectEffectFit
+from .single import direct_effect
+
+__all__ = [
+    "DirectEffectFit",
+    "HazardModel",
+    "LongitudinalDirectEffectFit",
+    "WeightModel",
+    "direct_effect",
+    "longitudinal_direct_effect",
+]

@@ -1,0 +1,161 @@
+"""The terms of both analyses: risks by arm and level, and their ratios and differences."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...inference import intervals
+from ...inference.analysis import Assumption, Evaluation
+from ...inference.terms import Term, term_name
+from ...numerics.safe import ratio
+from ...options import few
+
+_ITSELF, _RATIO, _DIFFERENCE = range(3)
+_ROUNDING = 1e-9  # a fitted risk this near to 0 or 1 is on its way there
+
+
+def cap(truncate: float | None) -> Assumption:
+    """The sensitivity parameter `truncate`."""
+    if isinstance(truncate, int | float) and not truncate >= 1:
+        raise ValueError(
+            f"truncate is the largest weight allowed, 1 or more, and not a quantile; got {truncate}."
+        )
+    return Assumption(np.inf if truncate is None else truncate, 1.0, np.inf)
+
+
+def snap(risks: Array) -> Array:
+    """Risks that are 0 or 1 in the limit, exactly so. Otherwise their ratios would be noise."""
+    return jnp.where(
+        jnp.abs(risks) < _ROUNDING, 0.0, jnp.where(jnp.abs(risks - 1) < _ROUNDING, 1.0, risks)
+    )
+
+
+class Picks(eqx.Module):
+    """The terms as functions of a kernel's flat vector of estimates."""
+
+    kind: Array
+    top: Array
+    bottom: Array
+
+    def __call__(self, estimates: Array) -> Array:
+        top, bottom = estimates[self.top], estimates[self.bottom]
+        compared = jnp.where(self.kind == _RATIO, ratio(top, bottom), top - bottom)
+        return jnp.where(self.kind == _ITSELF, top, compared)
+
+
+class Report:
+    """Collects terms, each with its place in the flat vector of estimates."""
+
+    def __init__(self, risk_scale: str = "logit", ratio_scale: str = "log") -> None:
+        self.terms: list[Term] = []
+        self._rows: list[tuple[int, int, int]] = []
+        self._risk_scale, self._ratio_scale = risk_scale, ratio_scale
+
+    def add(self, name: str, place: int, scale: str = "identity") -> None:
+        self.terms.append(Term(name, scale))
+        self._rows.append((_ITSELF, place, place))
+
+    def add_risks(
+        self,
+        places: np.ndarray,
+        arms: Sequence[Any],
+        levels: Sequence[Any],
+        *,
+        within: str = "",
+        prefix: str = "",
+        suffix: Sequence[Any] = (),
+    ) -> None:
+        """`places` is arm by level; either list may be empty, and then its axis has length 1.
+
+        Arms are compared at each level, and later levels with the first. The latter comparisons
+        are named for `within`, unless they are the only ones.
+        """
+        rows, columns = ([(x,) for x in labels] or [()] for labels in (arms, levels))
+
+        def name(stem: str, *indices: Any) -> str:
+            return term_name(prefix + stem, *indices, *suffix)
+
+        def compare(stem: str, pairs: list[tuple[tuple, int, int]]) -> None:
+            kinds = ((_RATIO, "ratio", self._ratio_scale), (_DIFFERENCE, "difference", "identity"))
+            for kind, word, scale in kinds:
+                for indices, top, bottom in pairs:
+                    self.terms.append(Term(name(f"{stem}_{word}", *indices), scale))
+                    self._rows.append((kind, top, bottom))
+
+        for (a, c), place in np.ndenumerate(places):
+            self.add(name("risk", *rows[a], *columns[c]), int(place), self._risk_scale)
+        if arms:
+            compare("risk", [(at, places[1, c], places[0, c]) for c, at in enumerate(columns)])
+        later = [(a, c) for a, c in np.ndindex(places.shape) if c]
+        pairs = [((*rows[a], *columns[c]), places[a, c], places[a, 0]) for a, c in later]
+        compare(within if arms else "risk", pairs)
+
+    @property
+    def picks(self) -> Picks:
+        return Picks(*np.array(self._rows, np.int32).T)
+
+    def named(self, stem: str) -> list[str]:
+        return [term.name for term in self.terms if term.name.partition("[")[0] == stem]
+
+
+class EdgeLimits:
+    """Intervals for risks of 0 or 1, which have no Wald interval, and for their contrasts.
+
+    Such a risk gets the exact binomial limit for its effective sample size, a difference gets
+    Newcombe's combination of the two risks' limits, and a ratio the ratios of those limits.
+    """
+
+    def __init__(self, picks: Picks, sizes: np.ndarray) -> None:
+        """`sizes` is the effective sample size behind each of the flat estimates."""
+        self._kind = np.asarray(picks.kind)
+        own = np.flatnonzero(self._kind == _ITSELF)
+        term_of = np.zeros(len(sizes), int)
+        term_of[np.asarray(picks.top)[own]] = own
+        self._top, self._bottom = term_of[picks.top], term_of[picks.bottom]
+        self._sizes = np.maximum(sizes[picks.top], 1.0)
+
+    def _edges(self, values: np.ndarray) -> np.ndarray:
+        return (self._kind == _ITSELF) & np.isin(values, (0, 1))
+
+    def __call__(self, found: Evaluation, level: float) -> dict[str, tuple[float, float]]:
+        values, top, bottom = found.values, self._top, self._bottom
+        low, high = intervals.wald(found.analysis.terms, values, found.errors, level)
+        edge = self._edges(values)
+        reach = 1 - ((1 - level) / 2) ** (1 / self._sizes)
+        # Unnormalised and doubly robust estimates can leave [0, 1], and with it the logit scale.
+        outside = (self._kind == _ITSELF) & ((values < 0) | (values > 1))
+        reach = np.where(edge, reach, intervals.critical_value(level) * found.errors)
+        low = np.where(edge, np.maximum(values - reach, 0), np.where(outside, values - reach, low))
+        high = np.where(
+            edge, np.minimum(values + reach, 1), np.where(outside, values + reach, high)
+        )
+
+        below, above = values - low, high - values
+        with np.errstate(all="ignore"):
+            ratios = low[top] / high[bottom], high[top] / low[bottom]
+        differences = (
+            values - np.hypot(below[top], above[bottom]),
+            values + np.hypot(above[top], below[bottom]),
+        )
+        limits = np.select(
+            [self._kind == _RATIO, self._kind == _DIFFERENCE], [ratios, differences], (low, high)
+        )
+        chosen = np.flatnonzero(edge[top] | edge[bottom] | outside)
+        return {found.analysis.names[i]: (limits[0, i], limits[1, i]) for i in chosen}
+
+    def warnings(self, found: Evaluation) -> list[str]:
+        names, values = found.analysis.names, found.values
+        messages = []
+        if (edge := self._edges(values)).any():
+            messages.append(
+                f"{few(names[edge])} is exactly 0 or 1, as the outcome does not vary there. Its "
+                "interval, and those of its contrasts, rest on the exact binomial limit for the "
+                "effective sample size, and not on the standard error."
+            )
+        if (outside := (self._kind == _ITSELF) & ((values < 0) | (values > 1))).any():
+            messages.append(f"{few(names[outside])} lies outside [0, 1]. Check the weights.")
+        return messages

@@ -1,0 +1,246 @@
+"""The longitudinal estimator as a pure function: weights (15), hazards (10) and risks (16).
+
+Rows live in a grid of visits by subjects. Under `vmap` the two stages run with the lanes on the
+last axis, so their arrays may all have one more axis than the comments say.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...inference.kernel import Assumptions, Kernel, Result
+from ...numerics.families import expit
+from ...numerics.glm import Glm, GlmFit
+from ...numerics.lanes_last import lanes_last
+from ...numerics.logistic_stack import Member, Stack
+from ...numerics.prediction import undetermined
+from ...numerics.rows import Rows
+from ...numerics.safe import ratio
+from ...numerics.shapes import bucket, pad
+from ...numerics.status import Status, fail_if, first_failure
+from .contrasts import Picks, snap
+from .panel import Fitted, Panel
+from .regimes import Scenarios
+
+_EMPTY = 2  # a trouble that outranks an undetermined prediction, which is 1
+
+
+class Regressions(eqx.Module):
+    """A stack of models, and where their rows are."""
+
+    stack: Stack
+    subjects: Array  # model by row; one beyond the last for padding
+    cells: Array  # and its place in the flat grid; beyond it for padding
+
+    @classmethod
+    def of(cls, panel: Panel, parts: Sequence[Fitted]) -> "Regressions":
+        groups = [(part, group) for part in parts for group in part.groups]
+        members = [
+            Member(part.design.matrix[np.ix_(rows, kept)], part.response[rows])
+            for part, (_, rows, kept) in groups
+        ]
+        stack = Stack.of(members, max(len(part.design.names) for part in parts))
+        beyond = np.prod(panel.shape) + np.arange(stack.height, dtype=np.int32)
+        cells = np.tile(beyond.astype(np.int32), (len(groups), 1))
+        subjects = np.full_like(cells, panel.shape[1])
+        for number, (_, (_, rows, _)) in enumerate(groups):
+            cells[number, : len(rows)] = panel.cell[rows]
+            subjects[number, : len(rows)] = panel.history.subject[rows]
+        return cls(stack, subjects, cells)
+
+    def warmed(self, fits: GlmFit) -> "Regressions":
+        return replace(self, stack=self.stack.warmed(fits))
+
+
+def _and_zero(subjects: Array) -> Array:
+    """The subjects' weights, and the 0 that padding reads."""
+    return jnp.concatenate([subjects, jnp.zeros_like(subjects[:1])])
+
+
+class Factors(eqx.Module):
+    """Numerators, or denominators, of the weight models that have the same groups."""
+
+    regressions: Regressions
+    divide: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, panel: Panel, parts: Sequence[Fitted]) -> "Factors":
+        return cls(Regressions.of(panel, parts), parts[0].role == "denominator")
+
+    def __call__(self, grid: Array, subjects: Array) -> tuple[Array, tuple[GlmFit, Array]]:
+        """The flat grid times these factors; and the fits, with their factors by row."""
+
+        def one(grid: Array, model: Regressions) -> tuple[Array, tuple[GlmFit, Array]]:
+            part, cells = model.stack, model.cells
+            weights = part.pooled(padded.at[model.subjects].get(mode="promise_in_bounds"))
+            fit = part.fit(weights)
+            against = (part.models.design * (1 - 2 * part.models.response)[:, None]) @ fit.theta
+            # A row that takes no part may have a chance of 0.
+            inverse = 1 + jnp.exp(jnp.where(weights > 0, against, 0.0))
+            factors = part.unpool(inverse if self.divide else 1 / inverse)
+            if subjects.ndim > 1:
+                return grid.at[cells].multiply(factors, mode="drop"), (fit, factors)
+            # The same, but its derivative keeps no copy of the whole grid for each model.
+            product = grid.at[cells].get(mode="clip") * factors
+            return grid.at[cells].set(product, mode="drop", unique_indices=True), (fit, factors)
+
+        padded = _and_zero(subjects)
+        return lax.scan(one, grid, self.regressions)
+
+
+class Weights(NamedTuple):
+    raw: Array  # visit by subject
+    fits: list[GlmFit]
+    factors: list[Array]  # model by row
+
+
+def _weigh(shared: tuple[Sequence[Factors], int], subjects: Array) -> Weights:
+    parts, visits = shared
+    grid, fits, factors = jnp.ones((visits * len(subjects), *subjects.shape[1:])), [], []
+    for part in parts:
+        grid, (fit, factor) = part(grid, subjects)
+        fits.append(fit)
+        factors.append(factor)
+
+    # In place, as fresh memory for a chunk's grid costs more than the arithmetic.
+    def accumulate(visit: Array, grid: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(grid, grid[visit] * grid[visit - 1], visit, 0)
+
+    grid = lax.fori_loop(1, visits, accumulate, grid.reshape(visits, *subjects.shape))
+    return Weights(grid, fits, factors)
+
+
+class Hazards(eqx.Module):
+    """The marginal structural model, and the rows at which the regimes need its predictions."""
+
+    regressions: Regressions
+    targets: Array  # stratum by row by whitened column
+    slots: Array  # visit by scenario (arm and regime) by kind of subject
+    kind: Array  # by subject; out of range for those who are not averaged over
+
+    @classmethod
+    def of(cls, panel: Panel, hazard: Fitted, scenarios: Scenarios) -> "Hazards":
+        regressions = Regressions.of(panel, [hazard])
+        stratum = scenarios.stratum
+        height = bucket(max(np.bincount(stratum[stratum >= 0], minlength=1)))
+        width = len(hazard.design.names)
+        targets = np.zeros((len(hazard.groups), height, width))
+        slots = np.full(stratum.shape, len(targets) * height, np.int32)
+        beyond, whitening = slots.flat[0], np.asarray(regressions.stack.models.unwhiten)
+        for number, group in enumerate(hazard.groups):
+            rows = scenarios.design[stratum == number][:, group.kept]
+            targets[number, : len(rows)] = rows @ whitening[number, : rows.shape[1]]
+            slots[stratum == number] = number * height + np.arange(len(rows))
+        slots = pad(slots.reshape(-1, *stratum.shape[2:]).transpose(2, 0, 1), fill=beyond).T
+        kind = np.where(scenarios.kind < 0, slots.shape[-1], scenarios.kind).astype(np.int32)
+        return cls(regressions, targets, slots, pad(kind))
+
+
+class Risks(NamedTuple):
+    curves: Array  # visit by scenario
+    coefficients: Array  # stratum by column; NaN where there is no finite estimate
+    fits: GlmFit
+    empty: Array  # whether a stratum that the risks need has no rows
+    unknown: Array  # whether its rows leave a hazard that they need undetermined
+
+
+def _standardize(hazards: Hazards, subjects: Array, raw: Array, truncate: Array) -> Risks:
+    def stratum(item: tuple[Regressions, Array]) -> tuple[GlmFit, tuple[Array, Array, Array]]:
+        model, targets = item
+        part, weights = model.stack, jnp.minimum(grid.at[model.cells].get(mode="clip"), truncate)
+        rows = part.pooled(weights * padded.at[model.subjects].get(mode="promise_in_bounds"))
+        fit = part.fit(rows, polish=True)
+        predict = partial(_predict, part.models, targets)
+        return fit, (jax.vmap(predict, -1, -1) if rows.ndim > 1 else predict)(fit, rows)
+
+    padded, grid = _and_zero(subjects), raw.reshape(-1, *subjects.shape[1:])
+    fits, (hazard, trouble, coefficients) = lax.map(stratum, (hazards.regressions, hazards.targets))
+    shares = jax.ops.segment_sum(subjects, hazards.kind, hazards.slots.shape[-1])
+    shares = shares / jnp.sum(shares, axis=0)
+    risks = _cumulative(_lookup(hazard, hazards.slots))
+    worst = jnp.max(_lookup(trouble, hazards.slots) * (shares > 0), axis=(0, 1, 2))
+    return Risks(jnp.sum(risks * shares, axis=2), coefficients, fits, worst == _EMPTY, worst > 0)
+
+
+def _predict(model: Glm, targets: Array, fit: GlmFit, weights: Array) -> tuple[Array, Array, Array]:
+    """One stratum's hazards, the trouble with each if any, and its coefficients."""
+    hazard = expit(jnp.clip(targets @ fit.theta, -500, 500))
+    trouble = jnp.where(weights.any(), undetermined(fit, targets, hazard * (1 - hazard)), _EMPTY)
+    sizes = jnp.linalg.norm(model.unwhiten, axis=1) + model.idle
+    runaway = undetermined(fit, model.unwhiten, 1 / sizes)
+    return hazard, trouble, jnp.where(runaway, jnp.nan, model.coefficients(fit))
+
+
+def _lookup(table: Array, slots: Array) -> Array:
+    """From an array that is stratum by row. A slot beyond the last gives 0."""
+    return table.reshape(-1, *table.shape[2:]).at[slots].get(mode="fill", fill_value=0)
+
+
+def _cumulative(hazards: Array) -> Array:
+    """The risk by each visit, along the first axis."""
+
+    def visit(risk: Array, hazard: Array) -> tuple[Array, Array]:
+        return (risk + (1 - risk) * hazard,) * 2
+
+    return lax.scan(visit, jnp.zeros_like(hazards[0]), hazards)[1]
+
+
+class Details(NamedTuple):
+    weights: Weights
+    hazards: GlmFit
+
+
+class Longitudinal(Kernel):
+    """Its flat estimates are the risks (visit by arm by regime), the unweighted risks (visit by
+    arm), and the hazard model's coefficients (stratum by column)."""
+
+    factors: tuple[Factors, ...]
+    hazards: Hazards
+    subjects: Rows
+    tallies: Array  # events and rows at risk, by visit by arm by subject
+    defined: Array  # for each of the risks, whether the full data have an estimate
+    picks: Picks
+    warm: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
+        subjects = self.subjects.weights(weights)
+        weighed = self._run(_weigh, (self.factors, len(self.hazards.slots)), subjects)
+        found = self._run(
+            _standardize, self.hazards, subjects, weighed.raw, assumptions["truncate"]
+        )
+
+        events, at_risk = self.tallies @ subjects
+        unweighted = _cumulative(ratio(events, jnp.where(at_risk > 0, at_risk, 1.0)))
+        risks = jnp.where(self.defined, snap(jnp.append(found.curves, unweighted)), jnp.nan)
+        status = first_failure(
+            fail_if(found.empty | ~at_risk.any(axis=0), Status.EMPTY_GROUP),
+            fail_if(~events.any(), Status.NO_EVENTS),
+            *(fit.status for fit in [*weighed.fits, found.fits]),
+            fail_if(found.unknown, Status.UNIDENTIFIED),
+        )
+        values = self.picks(jnp.append(risks, found.coefficients))
+        return Result(values, status, Details(weighed, found.fits))
+
+    def _run(self, stage: Any, shared: Any, *args: Array) -> Any:
+        # Only a warm kernel is ever batched, and the full fit is spared the tracing.
+        return lanes_last(stage, shared, *args) if self.warm else stage(shared, *args)
+
+    def warmed(self, details: Details) -> Kernel:
+        factors = tuple(
+            replace(part, regressions=part.regressions.warmed(fit))
+            for part, fit in zip(self.factors, details.weights.fits, strict=True)
+        )
+        hazards = replace(
+            self.hazards, regressions=self.hazards.regressions.warmed(details.hazards)
+        )
+        return replace(self, factors=factors, hazards=hazards, warm=True)
+
+    def footprint(self) -> int:
+        return self.tallies[0].size + 3 * self.hazards.slots.size

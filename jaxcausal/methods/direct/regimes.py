@@ -1,0 +1,201 @@
+"""The rows that subjects would have under each arm and regime, as the hazard model sees them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import DataError
+from ...frames.column import Column
+from ...frames.design import MAX_CELLS, condition
+from ...frames.frame import Frame
+from ...frames.history import History
+from ...numerics.glm_setup import distinct_rows
+from ...numerics.prediction import estimable
+from ...options import few, nearest
+from .panel import Fitted, Panel, comparable, group_keys
+
+Regimes = Mapping[Any, Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Subjects with the same baseline values are of one kind, and share their predictions."""
+
+    kind: np.ndarray  # by subject; -1 for one whose event came before the start
+    design: np.ndarray  # arm by regime by visit by kind by column
+    stratum: np.ndarray  # arm by regime by visit by kind; -1 where the data cannot predict it
+    followed: np.ndarray  # regime by row: whether the subject has kept to it from the start
+    warnings: list[str]
+
+
+def fixed_columns(regimes: Regimes, reserved: Sequence[Any]) -> list[str]:
+    """The columns that the regimes set."""
+    plans = list(regimes.values()) if isinstance(regimes, Mapping) else []
+    if not plans or not all(isinstance(plan, Mapping) and plan for plan in plans):
+        raise DataError(
+            "regimes must name each regime and the values that it sets, as in "
+            "{'never': {'condom': 0}, 'always': {'condom': 1}}."
+        )
+    if odd := {name for plan in plans for name in plan.keys() ^ plans[0].keys()}:
+        raise DataError(f"Every regime must set the same columns, but only some set {few(odd)}.")
+    for name in set(plans[0]) & set(reserved):
+        raise DataError(f"A regime cannot set {name!r}: it is the subject, time, arm or outcome.")
+    return list(plans[0])
+
+
+def lay_out(panel: Panel, hazard: Fitted, regimes: Regimes, arm: str | None) -> Scenarios:
+    frame, history, model = panel.frame, panel.history, hazard.model
+    visits = len(history.visits)
+    plans = [
+        {name: _schedule(panel, regime, frame[name], value) for name, value in plan.items()}
+        for regime, plan in regimes.items()
+    ]
+    others = [c for c in dict.fromkeys([*model.inputs, *model.conditions]) if c not in plans[0]]
+    common, baseline, warnings = _other_columns(panel, hazard, [c for c in others if c != arm])
+
+    entry = history.order[panel.first[history.order]]  # each subject's first row
+    early = history.subject[~panel.active & (hazard.response == 1)]
+    table = [np.zeros(len(entry)), *(comparable(frame[name])[entry] for name in baseline)]
+    examples, kind = distinct_rows(*table)
+    kind[early] = -1
+    if 2 * len(plans) * len(examples) * visits * len(hazard.design.names) > MAX_CELLS:
+        raise DataError(
+            f"The hazard model's baseline columns take {len(examples):,} different values, which "
+            f"is more than {MAX_CELLS:,} cells of predictions. Round them, or use fewer regimes."
+        )
+
+    # One made-up subject for each kind, with a row for each visit.
+    visit, subject = (x.ravel() for x in np.indices((visits, len(examples))))
+    base = frame.take(entry[examples][subject])
+    ids = Column("subject", base.index, None, subject, tuple(range(len(examples))), factor=True)
+    base = _with(replace(base, ids={"subject": ids}), common, visit)
+    past = History(base, panel.time)
+    later = visit >= panel.lead
+    arms: list[dict[str, Column]] = [{}]
+    if arm is not None:
+        rows = np.unique(frame[arm].binary(), return_index=True)[1]
+        arms = [{arm: frame[arm].take(np.full(visits, row))} for row in rows]
+
+    designs, strata = [], []
+    for assigned in arms:
+        for regime, plan in zip(regimes, plans, strict=True):
+            world = _with(base, assigned | plan, visit)
+            if model.where is not None and not condition(world, model.where, past)[later].all():
+                raise DataError(
+                    f"Under the regime {regime!r}, the hazard model's condition "
+                    f"{model.where.text!r} fails at some visit, so the hazard is unknown there. "
+                    "Set its columns in the regime; to select subjects, filter the data instead."
+                )
+            design = hazard.design.on(panel.for_design(world, visit, model.formula), past)[later]
+            if not np.isfinite(design).all():
+                raise DataError(
+                    f"{model.formula.text!r} is not finite under the regime {regime!r}."
+                )
+            designs.append(design)
+            strata.append(hazard.keys.get_indexer(group_keys(world.take(later), model.by)))
+    shape = (len(arms), len(plans), len(panel.visits), len(examples))
+    design, stratum = np.reshape(designs, (*shape, -1)), np.reshape(strata, shape)
+
+    for one, other in zip(*np.triu_indices(len(plans), 1), strict=True):
+        if all(np.array_equal(x[:, one], x[:, other]) for x in (design, stratum)):
+            names = list(regimes)
+            raise DataError(
+                f"The hazard model cannot tell the regimes {names[one]!r} and {names[other]!r} "
+                "apart. Put the columns that they differ in into its formula, or into by=."
+            )
+    for number, group in enumerate(hazard.groups):
+        mine = stratum == number
+        known = estimable(hazard.design.matrix[group.rows], group.kept, design[mine])
+        stratum[mine] = np.where(known, number, -1)
+    followed = np.stack([_followed(panel, plan) for plan in plans])
+    return Scenarios(kind, design, stratum, followed, warnings)
+
+
+def _with(frame: Frame, schedules: Mapping[str, Column], visit: np.ndarray) -> Frame:
+    """`frame` with some columns replaced by their values at each row's visit."""
+    columns = {name: column.take(visit) for name, column in schedules.items()}
+    return replace(frame, columns={**frame.columns, **columns})
+
+
+def _other_columns(
+    panel: Panel, hazard: Fitted, names: Sequence[str]
+) -> tuple[dict[str, Column], list[str], list[str]]:
+    """Of the columns that no regime sets: those that all subjects share, by visit; those that are
+    taken at baseline; and warnings."""
+    history, model = panel.history, hazard.model
+    fitted = np.concatenate([group.rows for group in hazard.groups])
+    examples = np.unique(history.visit, return_index=True)[1]
+    common, baseline, varying = {panel.time: panel.frame[panel.time].take(examples)}, [], []
+    for name in (name for name in names if name != panel.time):
+        column = panel.frame[name]
+        values = pd.Series(comparable(column))
+        if values.groupby(history.subject).nunique().max() <= 1:
+            baseline.append(name)
+        elif name in model.conditions and values[fitted].nunique(dropna=False) == 1:
+            common[name] = column.take(np.full(len(examples), fitted[0]))  # as in "stayed == 1"
+        elif values.groupby(history.visit).nunique().max() <= 1:
+            known = np.lexsort((column.missing, history.visit))
+            common[name] = column.take(known[np.unique(history.visit[known], return_index=True)[1]])
+        else:
+            baseline.append(name)
+            varying.append(name)
+    warning = (
+        f"The hazard model uses {few(varying)}, which changes over visits and which no regime sets. "
+        "The risks hold it at each subject's first value. If it is a confounder, it belongs in the "
+        "weight models alone; if it is a treatment's history, write that with lag or past_mean."
+    )
+    return common, baseline, [warning] if varying else []
+
+
+def _schedule(panel: Panel, regime: Any, column: Column, given: Any) -> Column:
+    """The column under a regime, with a row for each visit, those before the start included."""
+    visits = panel.history.visits
+    if isinstance(given, Mapping | pd.Series):
+        wanted = visits if all(visit in given for visit in visits) else panel.visits
+        fits = set(given.keys()) == set(wanted)
+        values = [given[visit] for visit in wanted] if fits else []
+    else:
+        values = list(given) if np.ndim(given) else [given] * len(visits)
+    if len(values) == len(panel.visits):
+        values = values[:1] * panel.lead + values
+    if len(values) != len(visits):
+        raise DataError(
+            f"The regime {regime!r} must set {column.name!r} to one value, or to one for each of "
+            f"the {len(panel.visits)} visits {few(panel.visits)}, with or without all those before "
+            f"them; got {given!r}."
+        )
+
+    codes, labels = column.labels()
+    free = not (column.factor or column.ordered or set(labels) <= {0, 1})
+    if free and all(isinstance(value, Real) and np.isfinite(float(value)) for value in values):
+        return Column(column.name, pd.RangeIndex(len(values)), np.array(values, float))
+    rows = []
+    for value in values:
+        match = np.zeros(len(codes), bool)
+        if np.ndim(value) == 0 and value in labels:
+            match = codes == labels.index(value)
+        elif isinstance(value, str) and value in column.levels:
+            match = column.named()[0] == column.levels.index(value)
+        elif (
+            isinstance(value, Real)
+            and all(isinstance(x, str) for x in labels)
+            and column.values is not None
+        ):
+            match = column.values == value  # two levels in words are also 0 and 1
+        if not match.any():
+            raise DataError(
+                f"The regime {regime!r} sets {column.name!r} to {value!r}, which the data never "
+                f"have. {nearest(value, labels)}"
+            )
+        rows.append(match.argmax())
+    return column.take(np.array(rows))
+
+
+def _followed(panel: Panel, plan: Mapping[str, Column]) -> np.ndarray:
+    history = panel.history
+    strays = [comparable(panel.frame[k]) != comparable(v)[history.visit] for k, v in plan.items()]
+    return history.past_mean(np.any(strays, axis=0) & panel.active, 0) == 0

@@ -1,0 +1,134 @@
+"""Diagnostics of the longitudinal analysis. Tables by row hold the rows from the start on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ...inference import weighting
+from ...options import few
+from .diagnostics import Weighted, positivity, separated_terms, table
+from .kernel import Details, Longitudinal
+from .panel import Fitted, Panel
+from .results import Layout
+
+Stacks = Sequence[Sequence[Fitted]]  # in the kernel's order
+
+
+def visit_diagnostics(
+    panel: Panel, weighted: Weighted, group: np.ndarray, layout: Layout, followed: np.ndarray
+) -> dict[str, Any]:
+    """The weights, and the subjects at risk who have kept to each regime, by arm and visit."""
+    weights, followers = {}, {}
+    for number, arm in enumerate([(arm,) for arm in layout.arms] or [()]):
+        for place, visit in enumerate(panel.visits, panel.lead):
+            rows = (group == number) & (panel.history.visit == place)
+            followers[*arm, visit] = followed[:, rows].sum(axis=1)
+            if rows.any():
+                weights[*arm, visit] = weighted.take(rows).summary()
+    names = ["arm", "visit"] if layout.arms else ["visit"]
+    regimes = pd.Index(layout.regimes, name="regime", tupleize_cols=False)
+    return weighted.take(panel.active).overall(panel.frame.index[panel.active]) | {
+        "weights_by_visit": table(weights, names),
+        "followers": table(followers, names).set_axis(regimes, axis=1),
+    }
+
+
+def weight_model_diagnostics(
+    panel: Panel, weighted: Weighted, stacks: Stacks, details: Details
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Fitted chances, positivity and balance; and beside the chances, what was observed."""
+    factor = {}
+    for parts, values in zip(stacks, details.weights.factors, strict=True):
+        models = iter(values)
+        for part in parts:
+            factor[part.model, part.role] = by_model = np.ones(len(weighted.raw))
+            for group in part.groups:
+                by_model[group.rows] = next(models)[: len(group.rows)]
+
+    chances: dict[str, np.ndarray] = {}
+    observed, overlap, balance = {}, {}, {}
+    denominators = [part for parts in stacks for part in parts if part.role == "denominator"]
+    for part in denominators:
+        name, ones = part.model.name, part.response == 1
+        own = 1 / factor[part.model, "denominator"]
+        chance = chances.setdefault(name, np.full(len(own), np.nan))
+        observed[name] = part.response
+        # The numerator keeps imbalance in its own terms by design, so this visit's is taken out.
+        balancing = weighted.used / factor.get((part.model, "numerator"), 1.0)
+        shared = sum(other.model.name == name for other in denominators) > 1
+        for title, rows, _ in part.groups:
+            key = (
+                name,
+                f"{title} where {part.model.where.text}" if shared and part.model.where else title,
+            )
+            chance[rows] = np.where(ones[rows], own[rows], 1 - own[rows])
+            overlap[key] = positivity(chance[rows], ones[rows], np.ones(len(rows)))
+            if ones[rows].any() and not ones[rows].all():
+                x, names = part.design.matrix[rows], part.design.names
+                balance[key] = weighting.balance(x, names, ones[rows], balancing[rows])
+
+    def by_row(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=panel.frame.index).iloc[panel.active]
+
+    diagnostics = {
+        "propensity": by_row(chances),
+        "positivity": table(overlap, ["model", "group"]),
+        "balance": table(balance, ["model", "group"]),
+    }
+    return diagnostics, by_row(observed)
+
+
+def model_diagnostics(
+    stacks: Stacks, kernel: Longitudinal, details: Details
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each regression, and warnings of separation and of columns that none could use."""
+    rows, warnings = [], []
+    holders = [*kernel.factors, kernel.hazards]
+    for parts, holder, fits in zip(
+        stacks, holders, [*details.weights.fits, details.hazards], strict=True
+    ):
+        number = 0
+        for part in parts:
+            separated: dict[str, list[str]] = {}
+            for group in part.groups:
+                fit = jax.tree.map(lambda x, number=number: x[number], fits)
+                terms = separated_terms(
+                    holder.regressions.stack.model(number), fit, part.names(group.kept)
+                )
+                if terms:
+                    separated[group.name] = terms
+                rows.append(
+                    {
+                        "model": part.model.name,
+                        "role": part.role,
+                        "group": group.name,
+                        "rows": len(group.rows),
+                        "observed": int(part.response[group.rows].sum()),
+                        "iterations": int(fit.steps),
+                        "dropped": part.names(~group.kept),
+                        "separated": terms,
+                    }
+                )
+                number += 1
+            warnings += _warnings(part, separated)
+    return pd.DataFrame(rows), warnings
+
+
+def _warnings(part: Fitted, separated: dict[str, list[str]]) -> list[str]:
+    title = f"The {part.role} model for {part.model.name!r}"
+    warnings = []
+    if unused := part.names(~np.any([group.kept for group in part.groups], axis=0)):
+        warnings.append(
+            f"{title} leaves out {few(unused, 10)}: constant, or determined by earlier columns."
+        )
+    if separated:
+        terms = dict.fromkeys(term for terms in separated.values() for term in terms)
+        where = f", in the groups {few(separated, 3)}" if part.model.by else ""
+        warnings.append(
+            f"{title} has separation in {few(terms)}{where}. Some fitted chances are 0 or 1, and "
+            "the estimates use those limits; see diagnostics['models']."
+        )
+    return warnings
