@@ -1,0 +1,305 @@
+"""The front door of the parametric analysis (Sections 4 and 5.3)."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...errors import DataError, EstimationError
+from ...frames.aliasing import independent_columns
+from ...frames.design import Design, build_design
+from ...frames.formula import Expression, Formula
+from ...frames.frame import Data, Levels, Missing
+from ...frames.history import History
+from ...frames.units import find_units
+from ...inference.analysis import Analysis, Assumption, Evaluation, describe_variance
+from ...inference.fit import publish
+from ...inference.terms import Term, term_name
+from ...numerics.rows import Rows
+from ...numerics.shapes import pad
+from ...numerics.status import Status
+from ...options import check_choice, check_count, few
+from .kernel import PrincipalKernel
+from .layout import MODELS, Layout, Strata
+from .loss import FLAT_ABOVE
+from .observed import CENSORED, EVENT, NO_EVENT, Encourages, Observed, observe
+from .result import PrincipalEffectFit
+
+_WIDE_ABOVE = 1.0  # the standard error of a log odds ratio whose interval spans 50-fold
+_WEAK_BELOW = 10.0  # the usual rule for a first stage's F statistic
+_RIVAL_WITHIN = 5.0  # log-likelihood; a lower local maximum has no bearing on any interval
+
+
+def longitudinal_principal_effect(
+    data: Data,
+    *,
+    factor: str,
+    exposure: str,
+    outcome: str,
+    censored: str | None = None,
+    subject: str | None = None,
+    time: str | None = None,
+    history: str | Mapping[str, str] = "1",
+    encourages: Encourages = "low",
+    strata: Strata = "linear",
+    variance: Literal["model", "sandwich"] = "model",
+    starts: int = 9,
+    factor_effect: float = 0.0,
+    outcome_censoring: float = 0.0,
+    cluster: str | None = None,
+    counts: str | None = None,
+    levels: Levels = None,
+    missing: Missing = "error",
+) -> PrincipalEffectFit:
+    """The odds ratio of an event due to exposure, among those whom a controlled factor moves.
+
+    Frangakis et al. (2004), Section 4. The study controls the factor, but neither exposure nor
+    dropout. With levels 1 to K from most to least encouraging, a subject in principal stratum S
+    is exposed in that period at levels up to S. Given the history h, among those at risk,
+
+        logit P(S >= s)   = threshold[s] + h'a
+        logit P(event)    = intercept + h'b + c S + log(odds_ratio) exposure
+        logit P(censored) = the same, with coefficients of its own.
+
+    It assumes that the factor is as good as random given the history, that less encouragement
+    never brings exposure, that the factor acts on outcome and censoring only through exposure,
+    and that censoring is unrelated to the outcome given the stratum and the history.
+
+    Terms are `odds_ratio` and the coefficients, as `stratum:...`, `outcome:...`, `censoring:...`.
+
+    Args:
+        data: A row for each subject and period at risk.
+        factor: The controlled factor: numbers, or ordered labels.
+        censored: 1 in the period whose outcome is not seen; the outcome may be missing there.
+        subject, time: Needed if there are several periods.
+        history: A right-hand side, which may use `lag` and `past_mean`; or a dict with one for
+            each of "stratum", "outcome" and "censoring". It is run as code.
+        encourages: Whether the factor's "low" or "high" values encourage exposure.
+        strata: How the stratum enters the outcome and censoring models: as a number ("linear"),
+            as categories ("categorical"), or with an `odds_ratio[s]` for each ("saturated").
+        variance: "model" for the inverse observed information, or "sandwich" by unit.
+        starts: How many starting values to try.
+        factor_effect: Sensitivity: the log odds ratio of the event for one level less
+            encouragement, at fixed exposure.
+        outcome_censoring: Sensitivity: the log odds ratio of censoring for those with the event.
+        cluster: The column of independent units; by default the subject, or else the row.
+        counts: A column of frequency weights.
+        levels: The order of a column's values, as in {"distance": ("close", "far")}.
+        missing: "error", or "drop" to end a subject's rows at the first with a missing value.
+    """
+    check_choice("strata", strata, ("linear", "categorical", "saturated"))
+    check_choice("variance", variance, ("model", "sandwich"))
+    check_count("starts", starts)
+    if time is not None and subject is None:
+        raise DataError("time needs subject, to say whose periods the rows are.")
+    formulas = _formulas(history, censored is not None)
+    for formula in formulas:
+        _require_past(formula, {factor, exposure}, {outcome, censored})
+    observed = observe(
+        data, factor, exposure, outcome, censored, encourages,
+        [name for formula in formulas for name in formula.columns],
+        subject=subject, visit=time, cluster=cluster, counts=counts, levels=levels, missing=missing,
+    )  # fmt: skip
+    units = find_units(observed.frame)
+    visits = _visits(observed, subject, time, outcome, censored)
+    if not ((observed.ending == EVENT).any() and (observed.ending == NO_EVENT).any()):
+        raise DataError(f"Column {outcome!r} has only one value, so there is no odds ratio.")
+    if not (observed.ending == CENSORED).any():
+        formulas = formulas[:2]
+    built = {f.text: f for f in formulas}
+    by_text = {text: _design(observed, formula, visits) for text, formula in built.items()}
+    designs = [by_text[formula.text] for formula in formulas]
+    if len(observed.strata) == 1:  # the factor fixes exposure, so there is no stratum to model
+        designs[0] = replace(designs[0], matrix=designs[0].matrix[:, :0], names=[], dropped=[])
+
+    layout = Layout(observed, Rows.of(units.of_row, units.row_counts), designs, strata, str(exposure))
+    sizes = np.ones(len(units.labels))
+    if units.of_row is not None:
+        sizes = np.bincount(units.of_row, observed.counts)
+    kernel = PrincipalKernel(
+        layout.model(), layout.tiles[0], layout.sketch(), pad(sizes),
+        np.asarray(observed.counts.sum()), *layout.starts(starts), layout.unwhiten,
+        layout.exposure_effects, variance == "model",
+    )  # fmt: skip
+    ratios = ["odds_ratio"]
+    if strata == "saturated":
+        ratios = [term_name("odds_ratio", s) for s in observed.movable]
+    described, warnings = describe_variance(variance, cluster)
+    if variance == "sandwich" and cluster is None and subject is not None:
+        described = describe_variance(variance, subject)[0]
+    found = Analysis(
+        kernel=kernel,
+        terms=[*(Term(name, "log") for name in ratios), *map(Term, layout.names)],
+        units=units,
+        estimand=f"Odds ratio of {outcome} due to {exposure}, among those whom {factor} moves",
+        variance=described,
+        assumptions={
+            "factor_effect": Assumption(factor_effect, -20, 20),
+            "outcome_censoring": Assumption(outcome_censoring, -20, 20),
+        },
+        headline=ratios,
+        remedies={Status.NOT_CONVERGED: "Try more starts, or a shorter history."},
+        context=layout,
+    ).evaluate()
+    if found.status == Status.UNIDENTIFIED:
+        raise EstimationError(_no_estimate(found, layout))
+    found.checked()
+
+    table = _starts(found, ratios)
+    diagnostics = {
+        "log_likelihood": float(table["log_likelihood"].max()),
+        "starts": table,
+        "dropped_columns": {m: d.dropped for m, d in zip(MODELS, designs, strict=False)},
+    }
+    for design in designs:
+        warnings += design.report(f"The history {design.formula.text!r}")
+    warnings += _doubts(found, layout, ratios) + _disagreement(table, ratios)
+    return publish(PrincipalEffectFit, found, observed.diagnostics | diagnostics, warnings)
+
+
+def _formulas(history: str | Mapping[str, str], censoring: bool) -> list[Formula]:
+    needed = MODELS[: 2 + censoring]
+    texts = history if isinstance(history, Mapping) else dict.fromkeys(needed, history)
+    if not set(needed) <= set(texts) <= set(MODELS):
+        raise DataError(
+            f"history needs a formula for each of {few(needed)}; got {few(texts) or 'none'}. "
+            "Write '1' for a model with no history."
+        )
+    return [Formula(texts[model], response=False) for model in needed]
+
+
+def _require_past(formula: Formula, varying: set[Any], endings: set[Any]) -> None:
+    """The history may hold earlier values of the factor and of exposure, but not the present."""
+    for factor in formula.factors.values():
+        present = factor.columns if factor.bare else Expression.parse(_unlagged(factor.text)).columns
+        if late := sorted(varying & set(present) | endings & set(factor.columns)):
+            raise DataError(
+                f"The history {formula.text!r} uses {few(late)}, which is not known when a period "
+                "begins. Exposure is in the models already; earlier values of it and of the "
+                "factor may be added with lag() or past_mean()."
+            )
+
+
+def _unlagged(text: str) -> str:
+    """An expression with 0 in place of each call of `lag` or `past_mean`."""
+    kept, depth = [], 0
+    for token in re.findall(r"`[^`]*`|'[^']*'|\"[^\"]*\"|(?:lag|past_mean)\s*\(|\w+|.", text):
+        if depth:
+            depth += token.endswith("(") - (token == ")")
+        elif len(token) > 1 and token.endswith("("):
+            kept.append("(0)")
+            depth = 1
+        else:
+            kept.append(token)
+    return "".join(kept)
+
+
+def _visits(
+    observed: Observed, subject: Any, time: Any, outcome: Any, censored: Any
+) -> History | None:
+    if time is None:
+        if subject is not None and np.bincount(observed.frame.ids["subject"].labels()[0]).max() > 1:
+            raise DataError(f"Column {subject!r} repeats. Pass time= to order a subject's rows.")
+        return None
+    visits = History(observed.frame, time)
+    visits.require_last(observed.ending == EVENT, outcome)
+    visits.require_last(observed.ending == CENSORED, censored)
+    return visits
+
+
+def _design(observed: Observed, formula: Formula, visits: History | None) -> Design:
+    """The history's columns, less the intercept that each model has anyway."""
+    design = build_design(observed.frame, formula, visits)
+    ones, names = np.ones(len(design.matrix)), np.array(design.names, object)
+    keep = independent_columns(np.column_stack([ones, design.matrix]))[1:]
+    matrix = design.matrix[:, keep]
+    for role, values in (("exposure", observed.exposed), ("factor", observed.level)):
+        if not independent_columns(np.column_stack([ones, matrix, values]))[-1]:
+            raise DataError(
+                f"The history {formula.text!r} determines the {role}, which leaves nothing to "
+                "compare. Remove the term that repeats it."
+            )
+    dropped = [name for name in names[~keep] if name != "Intercept"]
+    return replace(design, matrix=matrix, names=list(names[keep]), dropped=dropped)
+
+
+def _no_estimate(found: Evaluation, layout: Layout) -> str:
+    observed = layout.observed
+    unexposed, exposed = observed.table[EVENT].astype(int).tolist()
+    return (
+        "The odds ratio has no finite estimate: the likelihood is flat, or rises without end, in "
+        f"{few(np.array(layout.names)[found.details.flat])}. At levels {few(observed.labels, 30)} "
+        f"of {observed.factor!r}, the events number {few(exposed, 30)} among the exposed and "
+        f"{few(unexposed, 30)} among the unexposed. Either some stratum has too few, or the factor "
+        "moves too few subjects." + observed.reversed_order()
+    )
+
+
+def _starts(found: Evaluation, ratios: list[str]) -> pd.DataFrame:
+    kernel, peaks = found.analysis.kernel, found.details.peaks
+    assert isinstance(kernel, PrincipalKernel)
+    with np.errstate(over="ignore"):
+        estimates = np.exp(peaks.theta[:, list(kernel.effects)])
+    table = pd.DataFrame(estimates, columns=ratios).rename_axis("start")
+    table["log_likelihood"] = -peaks.loss / found.details.scale
+    table["converged"] = peaks.status == Status.OK
+    return table
+
+
+def _disagreement(starts: pd.DataFrame, ratios: list[str]) -> list[str]:
+    below = starts["log_likelihood"].max() - starts["log_likelihood"]
+    best = starts.loc[below.idxmin(), ratios].to_numpy(float)
+    differs = ~np.isclose(starts[ratios], best, rtol=0.01, atol=0).all(axis=1)
+    if (rivals := below[differs & (below < _RIVAL_WITHIN)]).size:
+        other = ", ".join(f"{starts.loc[rivals.idxmin(), name]:.3g}" for name in ratios)
+        return [
+            f"The starts disagree: one ends only {rivals.min():.2g} lower in log-likelihood, with "
+            f"an odds ratio of {other}. Wald and bootstrap intervals see only the highest peak. "
+            "See diagnostics['starts'] and profile_interval()."
+        ]
+    if len(starts) > 1 and (~differs).sum() == 1:
+        return [
+            f"The starts disagree: only one of {len(starts)} reached the highest log-likelihood, "
+            "so there may be a higher one. Raise starts."
+        ]
+    return []
+
+
+def _doubts(found: Evaluation, layout: Layout, ratios: list[str]) -> list[str]:
+    """Warnings of separation, of a stratum at its boundary and of weak identification."""
+    observed, warnings = layout.observed, []
+    if found.details.flat.any():
+        warnings.append(
+            f"There is no finite estimate of {few(np.array(layout.names)[found.details.flat])} "
+            "(separation, or an empty stratum). The odds ratio is that of the limit."
+        )
+    inner = np.array(observed.strata[1:-1], int)
+    # The parameters after the first are the logs of the gaps between thresholds.
+    variances = np.diag(found.details.best.curvature.inverse)[1 : len(inner) + 1]
+    if (empty := variances > FLAT_ABOVE).any():
+        warnings.append(
+            f"The share of stratum {few(inner[empty])} is estimated as 0: exposure does not fall "
+            "from that level to the next. Standard errors take it as known. Merge the two levels, "
+            "or doubt monotonicity." + observed.reversed_order()
+        )
+    reasons = [
+        f"the standard error of log({name}) is {error:.2g}"
+        for name, error in zip(ratios, found.errors / found.values, strict=False)
+        if not error <= _WIDE_ABOVE
+    ]
+    if observed.strata == range(observed.levels + 1):
+        contrast = np.zeros(len(found.values))
+        contrast[[len(ratios), len(ratios) + observed.levels - 1]] = 1, -1
+        used = contrast != 0
+        variance = contrast[used] @ found.covariance[np.ix_(used, used)] @ contrast[used]
+        if (gap := contrast[used] @ found.values[used]) ** 2 < _WEAK_BELOW * variance:
+            reasons.append(f"the factor barely moves exposure (F = {gap**2 / variance:.2g})")
+    if reasons:
+        warnings.append(
+            f"The fit is weakly identified: {' and '.join(reasons)}. The likelihood is then far "
+            "from quadratic; compare the Wald interval with profile_interval()."
+        )
+    return warnings
