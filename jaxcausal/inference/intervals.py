@@ -58,7 +58,7 @@ def spread(draws: np.ndarray) -> np.ndarray:
 def quantiles(draws: np.ndarray, *probabilities: np.ndarray | float) -> list[np.ndarray]:
     """As `np.nanquantile`, but each column may have its own probability."""
     if all(np.ndim(p) == 0 for p in probabilities) and len(draws) and np.isfinite(draws).all():
-        return list(np.quantile(draws, probabilities, axis=0))  # it selects, and need not sort
+        return list(np.quantile(draws, np.array(probabilities), axis=0))  # this needs no sort
     ordered = np.sort(draws, axis=0)
     last = np.maximum((~np.isnan(draws)).sum(axis=0) - 1, 0)
     results = []

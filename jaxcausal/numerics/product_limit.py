@@ -92,44 +92,46 @@ class ProductLimit(eqx.Module):
         passed = jnp.zeros((groups, blocks + 1), jnp.int32)
         passed = passed.at[jnp.arange(groups)[:, None], self.asked + 1].add(1)[:, :-1]
         slots = jnp.cumsum(passed, axis=1) + (times + 1) * jnp.arange(groups)[:, None]
-        slot = slots.ravel()[jnp.concatenate([enters, leaves])]
-
         greenwood = jnp.cumsum(steps.hazard * steps.per_survivor, axis=1)
-        own_jump = (steps.event_free * steps.per_at_risk).ravel()[leaves]
-        any_jump = jnp.where(kind > 0, steps.per_survivor.ravel()[leaves], 0.0)
+        left, right = np.triu_indices(3)
+
+        def products(before: Any, change: Any, copies: Array, places: Array) -> Array:
+            """The change in the six products of a, b and c, summed by time."""
+            each = [
+                copies * (before[i] * change[j] + change[i] * (before[j] + change[j]))
+                for i, j in zip(left, right, strict=True)
+            ]
+            where = slots.ravel()[places]
+            return jax.ops.segment_sum(jnp.stack(each, axis=1), where, groups * (times + 1))
 
         def one(cause: Array) -> Array:
             risk = steps.risk[cause]
             expected = jnp.cumsum(
                 steps.rise[cause] * steps.per_at_risk + risk * steps.hazard * steps.per_survivor, 1
             )
-            jump = jnp.where(kind == cause + 1, own_jump, 0.0) + risk.ravel()[leaves] * any_jump
-            entering = sizes * jnp.stack(
-                [expected.ravel()[enters], greenwood.ravel()[enters], jnp.ones_like(jump)]
+            # What each row adds to its unit's a, b and c as it enters, and as it leaves.
+            per_survivor = jnp.where(kind > 0, steps.per_survivor.ravel()[leaves], 0.0)
+            jump = (steps.event_free * steps.per_at_risk).ravel()[leaves]
+            jump = jnp.where(kind == cause + 1, jump, 0.0) + risk.ravel()[leaves] * per_survivor
+            entering, leaving = (
+                [sizes * expected.ravel()[rows], sizes * greenwood.ravel()[rows], sizes]
+                for rows in (enters, leaves)
             )
-            leaving = sizes * jnp.stack(
-                [
-                    jump - expected.ravel()[leaves],
-                    any_jump - greenwood.ravel()[leaves],
-                    -jnp.ones_like(jump),
-                ]
-            )
-            change = jnp.concatenate([entering, leaving], axis=1)
+            leaving = [sizes * jump - leaving[0], sizes * per_survivor - leaving[1], -sizes]
             if self.order is None:
-                before = jnp.concatenate([jnp.zeros_like(entering), entering], axis=1)
-                where, copies = slot, jnp.tile(counts, 2)
+                sums = products(jnp.zeros(3), entering, counts, enters)
+                sums += products(entering, leaving, counts, leaves)
             else:
-                change, where, copies = change[:, self.order], slot[self.order], jnp.ones(())
+                change = jnp.block([[*pair] for pair in zip(entering, leaving, strict=True)])
+                change = change[:, self.order]
                 before = jnp.cumsum(change, axis=1) - change
-                before -= before[:, self.first]
-            # Only its symmetric part counts, and that is the change in the products.
-            products = (copies * change).T[:, :, None] * (2 * before + change).T[:, None, :]
-            sums = jax.ops.segment_sum(products, where, groups * (times + 1))
-            sums = jnp.cumsum(sums.reshape(groups, times + 1, 3, 3), axis=1)[:, :-1]
+                places = jnp.concatenate([enters, leaves])[self.order]
+                sums = products(before - before[:, self.first], change, jnp.ones(()), places)
+            sums = jnp.cumsum(sums.reshape(groups, times + 1, -1), axis=1)[:, :-1]
             now = self.when_asked(risk)
             drift = self.when_asked(expected - risk * greenwood)
             basis = jnp.stack([jnp.ones_like(now), -now, -drift], axis=-1)
-            variance = jnp.sum(sums * basis[..., None] * basis[..., None, :], axis=(2, 3))
+            variance = (sums * basis[..., left] * basis[..., right]) @ (2.0 - (left == right))
             return jnp.where((now > 0) & (now <= 1 - _ROUNDING), jnp.maximum(variance, 0.0), 0.0)
 
         return lax.map(one, jnp.arange(causes))

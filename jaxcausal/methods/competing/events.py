@@ -106,8 +106,9 @@ def read_causes(column: Column, censored: Any) -> tuple[np.ndarray, list[Any]]:
     if censored == 0:
         marks.add("censored")
         # Two ordered levels are 0 and 1, as in any binary column.
-        if column.ordered and len(column.levels) == 2 and not marks & {*map(_key, column.levels)}:
-            marks.add(_key(column.levels[0]))
+        pair = [_key(level) for level in column.levels] if column.ordered else []
+        if len(pair) == 2 and "censored" not in pair:
+            marks = {pair[0]}
     known = {*keys, *map(_key, column.levels)}
     if censored is not None and not marks & known and not (numeric and censored == 0):
         raise DataError(

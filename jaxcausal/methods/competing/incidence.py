@@ -248,10 +248,10 @@ class _Details(NamedTuple):
 class _Risks(Kernel):
     limit: ProductLimit
     rows: Rows
-    group: Array
-    cause: Array
-    step: Array
-    known: Array  # whether follow-up reaches the term's time
+    group: Array | np.ndarray
+    cause: Array | np.ndarray
+    step: Array | np.ndarray
+    known: Array | np.ndarray  # whether follow-up reaches the term's time
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         by_row = self.rows.weights(weights)

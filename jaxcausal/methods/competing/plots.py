@@ -24,7 +24,7 @@ def steps(table: pd.DataFrame, events: Events, level: float, ax: "Axes | None") 
     _draw_steps(ax, table, events)
     of = f" of {_cause(causes[0])}" if len(causes) == 1 else ""
     ax.set_ylabel(f"Cumulative incidence{of} ({percent(level)} bands)")
-    legend(ax)
+    legend(ax, 3 if events.group_name is None or len(causes) == 1 else min(len(causes), 3))
     return ax
 
 

@@ -112,7 +112,8 @@ def principal_competing_risks(
     events = Events(find_units(frame), exits, kind, group, causes, arms, time, arm)
 
     cells = np.column_stack([treated == 0, treated == 1, group == 0, group == 1])
-    sizes = (np.ones(len(frame)) if frame.counts is None else frame.counts) @ cells
+    copies = np.ones(len(frame)) if frame.counts is None else frame.counts
+    sizes = np.array([copies @ column for column in cells.T])
     for empty in np.flatnonzero(sizes[2:] == 0):
         raise DataError(
             f"Every row has an early event{events.where(empty)}, so there is nobody to compare. "
@@ -138,7 +139,7 @@ def principal_competing_risks(
         assumptions["eta"] = Assumption(0.0 if eta is None else eta, -np.inf, np.inf)
     named = " or ".join(label(causes[k - 1]) for k in chosen)
     found = Analysis(
-        kernel=Selection(limit, events.rows, pad(cells.astype(float)), known, bool(monotone)),
+        kernel=Selection(limit, events.rows, pad(cells), known, bool(monotone)),
         terms=terms,
         units=events.units,
         estimand=f"Risk of {event} = {named}{'' if trial.many else f' by time {times[0]:g}'}, "
@@ -195,9 +196,10 @@ def _terms(trial: Trial) -> tuple[list[Term], np.ndarray]:
     """The terms in the kernel's order, and whether follow-up reaches the time of each."""
     control, treated = trial.times <= trial.events.last[:, None]
     shares = ["gamma"] if trial.monotone else ["gamma", "phi"]
-    terms = [Term(name) for stem in trial.contrasts for name in trial.names(stem)]
-    terms += [Term(name) for name in shares]
-    terms += [Term(n, "logit") for s in ("risk_treated", "risk_control") for n in trial.names(s)]
+    terms = [Term(n, steady=stem != "effect") for stem in trial.contrasts for n in trial.names(stem)]
+    terms += [Term(name, steady=trial.monotone) for name in shares]
+    terms += [Term(name, "logit") for name in trial.names("risk_treated")]
+    terms += [Term(name, "logit", steady=trial.monotone) for name in trial.names("risk_control")]
     known = [np.tile(control & treated, 3), np.ones(len(shares), bool), treated, control]
     return terms, np.concatenate(known)
 

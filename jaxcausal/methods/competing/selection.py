@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -101,11 +102,12 @@ def general_terms(risk: Array, free: Array, assumptions: Assumptions) -> Array:
 
 
 class Observed(NamedTuple):
-    """Among those with no early event: arm by time, but for `free` and `slopes`."""
+    """Among those with no early event: arm by time, but for the last three."""
 
     risk: Array
     variance: Array
     followed: Array
+    randomised: Array  # each arm's size
     free: Array  # each arm's share with no early event
     slopes: Array  # of each term, in each arm's risk and then in each arm's `free`
 
@@ -114,7 +116,7 @@ class Selection(Kernel):
     limit: ProductLimit  # the arms are its groups, and the cause of interest is its first
     rows: Rows
     cells: Array  # row by (in control, in treated, free in control, free in treated)
-    known: Array  # for each term, whether follow-up reaches its time
+    known: Array | np.ndarray  # for each term, whether follow-up reaches its time
     monotone: bool = eqx.field(static=True)
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
@@ -132,7 +134,7 @@ class Selection(Kernel):
         variance = self.limit.variance(steps, sizes, weights, causes=1)[0]
         # A term depends on the risks at one time only, so all times can move together.
         slopes = jax.jacfwd(lambda x: terms(risk + x[:2, None], free + x[2:], held))(jnp.zeros(4))
-        details = Observed(risk, variance, self.limit.follow_up(steps)[1], free, slopes)
+        details = Observed(risk, variance, self.limit.follow_up(steps)[1], randomised, free, slopes)
         return Result(values, fail_if(selected <= 0, Status.EMPTY_GROUP), details)
 
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
@@ -140,7 +142,7 @@ class Selection(Kernel):
         if self.rows.unit is not None:
             return None
         seen = result.details
-        binomial = seen.free * (1 - seen.free) / (weights @ self.cells[:, :2])
+        binomial = seen.free * (1 - seen.free) / seen.randomised
         by_term = self.spread(seen.variance)
         return jnp.sum(seen.slopes[:, :2].T ** 2 * by_term, 0) + seen.slopes[:, 2:] ** 2 @ binomial
 

@@ -16,7 +16,16 @@ from ...inference.terms import Term
 from ...numerics.status import Status
 from .fit import PlaceboFit, Tables
 from .kernel import Placebo, Redraw
-from .limits import REPLICATES, Interval, Limits, Method, Target, choose_interval, headline_terms
+from .limits import (
+    REPLICATES,
+    Interval,
+    Limits,
+    Method,
+    Target,
+    choose_interval,
+    headline_terms,
+    trial_cumulants,
+)
 from .lines import Likelihood, Line, Working
 from .rates import Link, Rates, Sampling, corrected
 from .tables import Reader
@@ -143,6 +152,7 @@ def counterfactual_placebo(
         remedies=_REMEDIES,
         limits=Limits(interval),
         resampler=lambda *plan: Redraw(resample_members(*plan), own.arrays, rates),  # type: ignore
+        other_cumulants=trial_cumulants,
         context=Tables(external.table, own.table),
     ).solve()
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +12,14 @@ from jax import Array
 
 from ...inference import intervals
 from ...inference.analysis import Evaluation
+from ...inference.kernel import Assumptions
 from ...inference.profile import profile_interval
 from ...inference.replicates import draw_stage, refit_stage
 from ...inference.runner import run_lanes
 from ...inference.terms import Term, term_name
 from ...numerics.status import Status
 from ...options import check_choice
-from .kernel import Placebo, Trial
+from .kernel import Placebo, Redrawn, Trial
 from .lines import LINES, Likelihood
 
 Method = Literal["likelihood", "working"]
@@ -95,8 +97,31 @@ class Limits:
 
 
 def kernel_of(found: Evaluation) -> Placebo:
-    assert isinstance(found.analysis.kernel, Placebo)
-    return found.analysis.kernel
+    """The method's own kernel, under any transforms."""
+    kernel: Any = found.analysis.kernel
+    while not isinstance(kernel, Placebo):
+        kernel = kernel.inner
+    return kernel
+
+
+def trial_cumulants(found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """For BCa: by term, the second and third cumulants that the trial gives a replicate."""
+    analysis, kernel = found.analysis, kernel_of(found)
+    events, time = kernel.trial
+    with jax.enable_x64():
+        slopes = _trial_slopes(analysis.kernel, analysis.counts, events, found.assumptions)
+        by_events, by_residual = jax.device_get(slopes)
+    chance = kernel.rates.binomial * events / time
+    variance = events * (1 - chance)
+    return by_events**2 @ variance + by_residual**2, by_events**3 @ (variance * (1 - 2 * chance))
+
+
+@eqx.filter_jit
+def _trial_slopes(kernel: Any, weights: Array, events: Array, assumptions: Assumptions) -> Any:
+    def values(events: Array, residual: Array) -> Array:
+        return kernel(Redrawn(weights, events, residual), assumptions).values
+
+    return jax.jacfwd(values, (0, 1))(events, 0.0)
 
 
 def _replicates(found: Evaluation) -> np.ndarray:

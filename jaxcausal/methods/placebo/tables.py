@@ -150,16 +150,17 @@ class Reader:
         roles = {}
         for side in SIDES:
             pairs = [(f"{side}_{form}", f"{side}_{_FORMS[form]}") for form in forms]
+            # A form that the user named shuts out any other that happens to be there.
+            pairs = [pair for pair in pairs if self.columns.get(pair[0]) in source.names] or pairs
             found = [{role: self._name(source, role) for role in pair} for pair in pairs]
             complete = [names for names in found if None not in names.values()]
             if not complete:
                 wanted = ", or ".join(" and ".join(map(repr, pair)) for pair in pairs)
                 raise DataError(
                     f"The {table} table needs the columns {wanted}; it has {few(source.names, 12)}."
-                    f" Name yours as in columns={{{pairs[0][0]!r}: ...}}."
+                    f" Name yours as in columns={{{pairs[0][1]!r}: ...}}."
                 )
-            # The form that the user named comes before any other that happens to be there.
-            roles |= max(complete, key=lambda names: next(iter(names)) in self.columns)
+            roles |= complete[0]
         return roles
 
     def _counts(
