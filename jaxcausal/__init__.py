@@ -10,6 +10,7 @@ with _warnings.catch_warnings():
     from . import datasets, simulate
     from .errors import DataError, EstimationError, EstimationWarning
     from .frames.follow_up import split_follow_up
+    from .frames.visits import event_at_midpoint, fill_missed_visits, lag_measurements
     from .inference.bootstrap import Bootstrap
     from .inference.curve import Curve
     from .inference.fit import Fit
@@ -20,9 +21,23 @@ with _warnings.catch_warnings():
         cumulative_incidence,
         principal_competing_risks,
     )
+    from .methods.direct import (
+        DirectEffectFit,
+        HazardModel,
+        LongitudinalDirectEffectFit,
+        WeightModel,
+        direct_effect,
+        longitudinal_direct_effect,
+    )
     from .methods.equations import m_estimate, max_likelihood
     from .methods.iv import InstrumentFit, iv_rate_ratio
     from .methods.placebo import PlaceboDesign, PlaceboFit, PlaceboPower, counterfactual_placebo
+    from .methods.principal import (
+        PrincipalEffectFit,
+        longitudinal_principal_effect,
+        principal_joint_region,
+        principal_moments,
+    )
     from .methods.regression import regression
     from .numerics.status import Status
 
@@ -33,24 +48,37 @@ __all__ = [
     "CompetingRisksFit",
     "Curve",
     "DataError",
+    "DirectEffectFit",
     "EstimationError",
     "EstimationWarning",
     "Fit",
+    "HazardModel",
     "IncidenceFit",
     "InstrumentFit",
+    "LongitudinalDirectEffectFit",
     "PlaceboDesign",
     "PlaceboFit",
     "PlaceboPower",
     "Pooled",
+    "PrincipalEffectFit",
     "Status",
+    "WeightModel",
     "counterfactual_placebo",
     "cumulative_incidence",
     "datasets",
+    "direct_effect",
+    "event_at_midpoint",
+    "fill_missed_visits",
     "iv_rate_ratio",
+    "lag_measurements",
+    "longitudinal_direct_effect",
+    "longitudinal_principal_effect",
     "m_estimate",
     "max_likelihood",
     "pool",
     "principal_competing_risks",
+    "principal_joint_region",
+    "principal_moments",
     "regression",
     "simulate",
     "split_follow_up",
