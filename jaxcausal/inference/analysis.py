@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ..errors import DataError, EstimationError
 from ..numerics import resampling
+from ..numerics.compiling import quick_jit
 from ..numerics.shapes import Held, pad
 from ..numerics.status import CAUSES, Status
 from ..options import check_level, few, nearest
@@ -246,7 +247,7 @@ class Evaluation:
         }
 
 
-@eqx.filter_jit
+@quick_jit
 def _differentiate(
     kernel: Kernel, counts: Array, assumptions: Assumptions, need_gradients: bool
 ) -> tuple[Result, Assumptions, Array | None, Array | None]:
