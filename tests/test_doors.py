@@ -1,0 +1,82 @@
+"""What every front door promises of its compiled code and of the process around it."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import jaxcausal as jc
+from jaxcausal.inference import replicates, runner
+from tests.doors import DOORS
+from tests.support import ROOT, compilations
+
+each_door = pytest.mark.parametrize("door", DOORS, ids=lambda door: door.name)
+
+
+def test_every_front_door_is_listed():
+    functions = {name for name in jc.__all__ if name.islower()}
+    helpers = {"datasets", "simulate", "pool", "principal_joint_region", "split_follow_up"}
+    helpers |= {"event_at_midpoint", "fill_missed_visits", "lag_measurements"}
+    assert functions - helpers == {door.name for door in DOORS}
+
+
+@each_door
+def test_replicates_lower_for_cuda_without_the_host(door):
+    found = door.fit._found
+    strata = found.analysis.units.strata(None)
+    mesh, lanes = Mesh(np.array(jax.devices()[:1]), ("lanes",)), np.arange(8)
+    with jax.enable_x64():
+        for stage in (
+            replicates.draw_stage(found.analysis, "multinomial", strata, 0),
+            replicates.refit_stage(found, [found]),
+        ):
+            program, arrays = runner.chunk_program(stage, mesh, gather=False)
+            exported = jax.export.export(program, platforms=["cuda"])(arrays, lanes)
+            calls = re.findall(r"custom_call @([\w.$]+)", exported.mlir_module())
+            assert exported.platforms == ("cuda",)
+            assert [call for call in calls if "callback" in call or "lapack" in call] == []
+            assert not exported.ordered_effects + exported.unordered_effects
+            shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.out_avals]
+            lanes = exported.out_tree.unflatten(shapes)
+    assert lanes[0].shape == (8, 1, len(found.values))
+    assert lanes[0].dtype == np.float64
+
+
+@each_door
+@pytest.mark.filterwarnings("ignore::jaxcausal.EstimationWarning")
+def test_data_of_about_the_same_size_compile_nothing(door):
+    size, estimates = len(door.fit.units), door.fit.summary()["estimate"]
+    others = [door.make(size + more, seed=seed) for seed, more in enumerate((-1, 0, 1), 1)]
+    with compilations() as seen:
+        refits = [door(data).summary()["estimate"] for data in others]
+    assert seen == []
+    assert not any(np.allclose(refit, estimates) for refit in refits)
+
+
+_UNTOUCHED = """
+import warnings, jax, numpy as np, pandas as pd
+from jax._src import xla_bridge
+
+def state():
+    return dict(jax.config.values), np.geterr(), np.get_printoptions(), list(warnings.filters), \\
+        np.random.get_state()[1].tolist()
+
+before = state()
+import jaxcausal as jc
+assert not xla_bridge.backends_are_initialized(), "jax.distributed.initialize would be too late"
+fit = jc.iv_rate_ratio(jc.datasets.haart_eras(), events="events", time="person_years",
+                       exposure="haart", instrument="haart_era")
+repr(fit), fit.bootstrap(10).summary(), fit.sensitivity(instrument_effect=[0, 0.1])
+after = state()
+assert {key: after[0][key] for key in before[0]} == before[0]
+assert after[1:] == before[1:]
+assert jax.numpy.ones(1).dtype == "float32"
+"""
+
+
+def test_importing_and_calling_change_no_global_state():
+    subprocess.run([sys.executable, "-c", _UNTOUCHED], check=True, cwd=ROOT, timeout=300)
