@@ -16,6 +16,8 @@ BASELINE = [
 ]  # fmt: skip
 CONFOUNDERS = ["diaphragm", "new_hsv2", "concurrent"]
 REGIMES = {"never": {"condom": 0, "sex": 1}, "always": {"condom": 1, "sex": 1}}
+TERMS = [f"risk[{arm},{regime}]" for arm in (0, 1) for regime in REGIMES]
+TERMS += [f"risk_ratio[{regime}]" for regime in REGIMES]
 
 
 def _past(*names):
@@ -77,7 +79,7 @@ class Mira:
         self.truncate = truncate
 
     def __call__(self, picks=None, tolerance=1e-8):
-        """risk[0,never], risk[0,always], risk[1,never], risk[1,always], and the two risk ratios."""
+        """The estimates of `TERMS`."""
         picks = np.arange(len(self.lengths)) if picks is None else picks
         lengths = self.lengths[picks]
         subject = np.repeat(np.arange(len(picks)), lengths)
@@ -114,7 +116,7 @@ class Mira:
 
 
 def single_time(data, mediator, outcome_model, *, normalize=True, truncate=np.inf, confounding=0):
-    """Weighted, g-computation and doubly robust risks of `jaxcausal.simulate.mediated_trial` data."""
+    """Weighted, g-computation and doubly robust risks of `simulate.mediated_trial` data."""
     chances = smf.mnlogit(mediator, data).fit(disp=0, tol=1e-12).predict()
     p = chances[np.arange(len(data)), data["use"]]
     weight = np.minimum(1 + np.exp(confounding * data["y"]) * (1 - p) / p, truncate)

@@ -87,9 +87,7 @@ def event_at_midpoint(
     )
     frame, _ = _read(filled, subject, time, levels)
     history = History(frame, time)
-    result = np.where(filled[missed] == 1, np.nan, _binary(filled, event, levels))
-    # A flagged row that has the event is one that an earlier call has moved it to.
-    result[_binary(filled, event, levels) == 1] = 1
+    result, untested = _binary(filled, event, levels), filled[missed].to_numpy() == 1
     column = frame[time]
     clock = history.visit.astype(float) if column.ordered else column.numbers()
 
@@ -98,8 +96,10 @@ def event_at_midpoint(
         return times.groupby(history.subject).transform(how).to_numpy()
 
     positive = by_subject(result == 1, "min")
-    negative = by_subject((result == 0) & ~(clock > positive), "max")
-    midpoint = (np.where(np.isnan(negative), positive, negative) + positive) / 2
+    negative = by_subject((result == 0) & ~untested & ~(clock > positive), "max")
+    # An event at a visit with no test has been placed already, as by an earlier call.
+    placed = by_subject((result == 1) & untested, "min") == positive
+    midpoint = (np.where(np.isnan(negative) | placed, positive, negative) + positive) / 2
     moved = by_subject(clock >= midpoint - 1e-9 * (positive - np.fmin(negative, positive)), "min")
     outcome = np.where(np.isnan(moved) & ~(clock <= negative), np.nan, clock == moved)
     filled[event] = outcome if np.isnan(outcome).any() else outcome.astype(int)
@@ -112,13 +112,13 @@ def lag_measurements(
     subject: str,
     time: str,
     columns: str | Sequence[str],
-    visits: int = 1,
+    k: int = 1,
     levels: Levels = None,
 ) -> pd.DataFrame:
-    """Replace some columns by their values a number of visits before.
+    """Replace some columns by their values `k` visits before.
 
     This is for an outcome that shows only after a delay, such as an antibody test. Each subject's
-    first `visits` rows have no earlier values, and are left out. No visit may be skipped.
+    first `k` rows have no earlier values, and are left out. No visit may be skipped.
     """
     frame, table = _read(data, subject, time, levels)
     names = _names(frame.source, columns)
@@ -126,10 +126,10 @@ def lag_measurements(
         raise DataError("columns must name the measurements to lag, and not the subject or time.")
     history = History(frame, time)
     earlier = history.order
-    for _ in range(min(check_count("visits", visits), len(history.visits))):
+    for _ in range(min(check_count("k", k), len(history.visits))):
         earlier = np.where(earlier < 0, -1, history.previous[earlier])
     if (earlier < 0).all():
-        raise DataError(f"No subject has more than {visits} visits, so no rows would be left.")
+        raise DataError(f"No subject has more than {k} visits, so no rows would be left.")
     lagged = table.iloc[history.order[earlier >= 0]].reset_index(drop=True)
     for name in names:
         lagged[name] = table[name].iloc[earlier[earlier >= 0]].array

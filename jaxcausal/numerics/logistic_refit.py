@@ -111,7 +111,12 @@ def _dot(left: Array, right: Array) -> Array:
 
 
 def _times(symmetric: Array, vector: Array) -> Array:
-    return _dot(symmetric, vector[:, None])
+    """Each lane's product. On a CPU, a sum over the first axis takes twenty times as long."""
+
+    def add(row: Array, total: Array) -> Array:
+        return total + symmetric[row] * vector[row]
+
+    return lax.fori_loop(0, len(vector), add, jnp.zeros(vector.shape, vector.dtype))
 
 
 def _search(model: Glm, near: Near, weights: Array) -> tuple[Array, Array, Array]:

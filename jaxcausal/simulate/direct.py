@@ -1,4 +1,4 @@
-"""Simulated trials with a mediator, for the controlled direct effects of Rosenblum et al. (2007)."""
+"""Simulated trials with a mediator, for the direct effects of Rosenblum et al. (2007)."""
 
 from collections.abc import Mapping
 from itertools import product

@@ -22,7 +22,7 @@ def cap(truncate: float | None) -> Assumption:
     """The sensitivity parameter `truncate`."""
     if isinstance(truncate, int | float) and not truncate >= 1:
         raise ValueError(
-            f"truncate is the largest weight allowed, 1 or more, and not a quantile; got {truncate}."
+            f"truncate is the largest weight allowed, 1 or more, not a quantile; got {truncate}."
         )
     return Assumption(np.inf if truncate is None else truncate, 1.0, np.inf)
 
@@ -45,6 +45,9 @@ class Picks(eqx.Module):
         top, bottom = estimates[self.top], estimates[self.bottom]
         compared = jnp.where(self.kind == _RATIO, ratio(top, bottom), top - bottom)
         return jnp.where(self.kind == _ITSELF, top, compared)
+
+    def take(self, terms: np.ndarray) -> "Picks":
+        return Picks(self.kind[terms], self.top[terms], self.bottom[terms])
 
 
 class Report:

@@ -130,10 +130,11 @@ def longitudinal_direct_effect(
     raw = found.details.weights.raw.ravel()[panel.cell]
     weighted = Weighted(raw, np.minimum(raw, found.assumptions["truncate"]))
     parts = list(stacks.values())
-    diagnostics = visit_diagnostics(panel, weighted, group, layout, scenarios.followed)
+    used = panel.active & panel.applies(structural)
+    diagnostics = visit_diagnostics(panel, weighted, used, group, layout, scenarios.followed)
     more, observed = weight_model_diagnostics(panel, weighted, parts, found.details)
     diagnostics["models"], notes = model_diagnostics([*parts, [strata]], kernel, found.details)
-    warnings += [*scenarios.warnings, *notes, *weighted.take(panel.active).warnings()]
+    warnings += [*scenarios.warnings, *notes, *weighted.take(used).warnings()]
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
         warnings.append(
             f"There is no estimate of {few(lost)}: the data have no rows, or no variation, from "
@@ -169,8 +170,8 @@ def _check_models(
     """Warnings about models that fit well enough, but not to the estimand."""
     if arm is not None and arm not in hazard.inputs:
         raise DataError(
-            f"The hazard model lacks the arm {arm!r}, so the arms would have the same risks. Put it "
-            "in the formula, or in by=."
+            f"The hazard model lacks the arm {arm!r}, so the arms would have the same risks. Put "
+            "it in the formula, or in by=."
         )
     warnings = []
     modelled = {model.name for model in models}
@@ -180,6 +181,11 @@ def _check_models(
         warnings.append(
             f"The regimes set {few(bare)}, which has no weight model, so nothing adjusts for its "
             "confounders."
+        )
+    if idle := sorted(modelled - {*fixed, *hazard.inputs, *hazard.conditions}):
+        warnings.append(
+            f"{few(idle)} has a weight model, but neither the regimes nor the hazard model use it. "
+            "If it marks staying in the study, keep the hazard model to those rows with where=."
         )
     allowed = {time, *modelled, *fixed, *hazard.inputs, *hazard.conditions}
     for model in models:

@@ -51,7 +51,15 @@ class Fitted:
 class Panel:
     """A frame with its history. Arrays by row are in the frame's order."""
 
-    def __init__(self, frame: Frame, time: str, start: Any, weights: Sequence[Parsed]) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        time: str,
+        start: Any,
+        weights: Sequence[Parsed],
+        hazard: Parsed,
+        fixed: Collection[str],
+    ) -> None:
         self.time, self.history = time, History(frame, time)
         history = self.history
         if start is not None and start not in history.visits:
@@ -79,6 +87,15 @@ class Panel:
                 )
             self.inside[name] = np.any(masks, axis=0)
             self._forget_codes(name)
+        # With no weight model to say so, "sex == 1" in the hazard model shows where condom use is
+        # in question. Otherwise dropping the weights would change the histories too.
+        if set(hazard.conditions) & set(fixed):
+            rows = self.applies(hazard)
+            for name in set(fixed) - {*self.inside, *hazard.conditions}:
+                known = self.frame[name].take(rows & ~self.frame[name].missing).values
+                if known is not None and np.isin(known, (0, 1)).all():
+                    self.inside[name] = rows
+                    self._forget_codes(name)
 
     def _forget_codes(self, name: str) -> None:
         """Outside `where`, a code such as 2 for "undefined" is a missing value."""
@@ -132,8 +149,10 @@ class Panel:
         response = self.frame[model.name].binary()
 
         rows = self.history.order[mask[self.history.order]]
-        codes, keys = group_keys(self.frame.take(rows), model.by).factorize(sort=True)
-        sizes = np.bincount(codes)
+        keys = group_keys(self.frame, model.by)[rows]
+        codes = pd.Series(rows).groupby(list(keys.codes)).ngroup().to_numpy()
+        _, examples, sizes = np.unique(codes, return_index=True, return_counts=True)
+        keys = keys[examples]
         if len(keys) > _MOST_GROUPS or len(keys) * sizes.max() * len(design.names) > MAX_CELLS:
             raise DataError(
                 f"by={list(model.by)!r} makes {len(keys):,} groups of up to {sizes.max():,} rows. "
@@ -177,7 +196,8 @@ def read_panel(
         placed = (subject >= 0) & ~np.isin(subject, subject[frame[time].missing])
         if not placed.any():
             return {}
-        needed = Panel(frame.take(placed), time, start, weights).needed(models, baseline)
+        panel = Panel(frame.take(placed), time, start, weights, hazard, fixed)
+        needed = panel.needed(models, baseline)
         excused = {name: placed.copy() for name in frame.columns if name not in (time, arm)}
         for name in excused.keys() & needed.keys():
             excused[name][placed] = ~needed[name]
@@ -185,7 +205,7 @@ def read_panel(
 
     uses = [*(name for model in models for name in model.columns), *fixed]
     frame = read(data, {"time": time, "arm": arm}, uses=uses, visit=time, excuse=excuse, **options)
-    panel = Panel(frame, time, start, weights)
+    panel = Panel(frame, time, start, weights, hazard, fixed)
     for name, rows in panel.needed(models, baseline).items():
         frame[name].refuse(
             panel.frame[name].missing & rows,
@@ -203,7 +223,7 @@ def comparable(column: Column) -> np.ndarray:
     return np.where(column.missing, np.nan, column.named()[0])
 
 
-def group_keys(frame: Frame, by: Sequence[str]) -> pd.Index:
+def group_keys(frame: Frame, by: Sequence[str]) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([np.zeros(len(frame)), *(comparable(frame[k]) for k in by)])
 
 

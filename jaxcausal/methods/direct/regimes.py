@@ -144,7 +144,7 @@ def _other_columns(
             baseline.append(name)
             varying.append(name)
     warning = (
-        f"The hazard model uses {few(varying)}, which changes over visits and which no regime sets. "
+        f"The hazard model uses {few(varying)}, which changes over visits and no regime sets. "
         "The risks hold it at each subject's first value. If it is a confounder, it belongs in the "
         "weight models alone; if it is a treatment's history, write that with lag or past_mean."
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,7 +14,7 @@ from ...inference.fit import Fit
 from ...inference.terms import label, term_name
 from ...options import check_choice, few
 from . import figures
-from .contrasts import EdgeLimits, Report
+from .contrasts import EdgeLimits, Picks, Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -155,13 +156,32 @@ class LongitudinalDirectEffectFit(Fit):
         return self._refit(report, "At each visit", EdgeLimits(report.picks, context.sizes))
 
     def _refit(self, report: Report, title: str, limits: EdgeLimits | None = None) -> Fit:
-        analysis = self._analysis
-        found = replace(
+        """Other terms of the kernel. They are evaluated as many at a time as this fit has, which
+        reuses its compiled program and takes a fraction of the time of compiling another."""
+
+        def picking(picks: Picks) -> Any:
+            return replace(analysis.kernel, picks=picks)  # type: ignore[call-arg]
+
+        analysis, count = self._analysis, len(report.terms)
+        size = len(analysis.terms)
+        parts = [
+            replace(analysis, kernel=picking(report.picks.take(batch % count))).solve()
+            for batch in np.arange(-(-count // size) * size).reshape(-1, size)
+        ]
+        values, slopes, gradients = jax.tree.map(
+            lambda *pieces: np.concatenate(pieces)[:count],
+            *((part.values, part.slopes, part.gradients.T) for part in parts),
+        )
+        whole = replace(
             analysis,
-            kernel=replace(analysis.kernel, picks=report.picks),  # type: ignore[call-arg]
+            kernel=picking(report.picks),
             terms=[replace(term, df=analysis.terms[0].df) for term in report.terms],
             estimand=f"{title}: {analysis.estimand}",
             headline=report.named("risk_ratio"),
             limits=limits,
-        ).solve()
+        )
+        result = self._found.result._replace(values=values)
+        found = replace(
+            self._found, analysis=whole, result=result, slopes=slopes, _gradients=gradients
+        )
         return Fit(found, self._diagnostics)

@@ -1,37 +1,29 @@
 """Controlled direct effects at a single time point (Section 5)."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from ...errors import DataError
-from ...frames.aliasing import independent_columns
 from ...frames.design import Design, build_design
 from ...frames.formula import Formula
 from ...frames.frame import Data, Frame, Levels, Missing, read
 from ...frames.units import find_units
 from ...inference.analysis import Analysis, Assumption, Evaluation, describe_variance
 from ...inference.fit import publish
-from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.terms import label
-from ...numerics.families import expit
-from ...numerics.glm import Glm, GlmFit
 from ...numerics.glm_setup import prepare
-from ...numerics.prediction import estimable, undetermined
 from ...numerics.rows import Rows
-from ...numerics.safe import ratio
 from ...numerics.shapes import pad
-from ...numerics.status import Status, fail_if, first_failure
+from ...numerics.status import Status
 from ...options import few
-from .contrasts import EdgeLimits, Picks, Report, cap, snap
+from .contrasts import EdgeLimits, Report, cap
 from .diagnostics import Weighted, cell_diagnostics, separated_terms
 from .models import modelled_column
 from .results import Context, DirectEffectFit
+from .single_kernel import SingleTime, Standardizer
 
 _MOST_LEVELS = 20
 
@@ -106,7 +98,7 @@ def direct_effect(
     defined, standardizer = [occupied], None
     if regression is not None:
         columns = build_design(frame, regression)
-        standardizer, known = _Standardizer.of(frame, columns, y, binary, name, level)
+        standardizer, known = Standardizer.of(frame, columns, y, binary, name, level)
         defined += [occupied & (in_arm.T @ ~known == 0)] * 2
         warnings += columns.independent().report(f"The outcome model {outcome_model!r}")
 
@@ -116,9 +108,10 @@ def direct_effect(
         report.add_risks(block, arms, names, within="mediator", prefix=prefix)
     if arms:
         report.add_risks(places.size + np.arange(2)[:, None], arms, [], prefix="itt_")
-    kernel = _Direct(
+    kernel = SingleTime(
         model, standardizer, Rows.of(units.of_row, units.row_counts), pad(y), pad(in_arm),
-        pad(at_level, fill=None), np.stack(defined), report.picks, np.asarray(bool(normalize)), binary,
+        pad(at_level, fill=None), np.stack(defined), report.picks, np.asarray(bool(normalize)),
+        binary,
     )  # fmt: skip
     coded = f", {label(arms[1])} against {label(arms[0])}," if arms else ""
     found = Analysis(
@@ -208,15 +201,15 @@ def _mediator(frame: Frame, name: str) -> tuple[np.ndarray, list[Any]]:
         column.binary(both=True)
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise DataError(
-            f"The mediator {name!r} has {len(levels):,} levels ({few(levels)}), and needs from 2 to "
-            f"{_MOST_LEVELS}. Cut a continuous mediator into categories."
+            f"The mediator {name!r} has {len(levels):,} levels ({few(levels)}), and needs from 2 "
+            f"to {_MOST_LEVELS}. Cut a continuous mediator into categories."
         )
     return codes, levels
 
 
 def _fit_warnings(found: Evaluation, design: Design, outcome: Design | None) -> list[str]:
     kernel, details = found.analysis.kernel, found.details
-    assert isinstance(kernel, _Direct)
+    assert isinstance(kernel, SingleTime)
     models = [(kernel.mediator, details.mediator, design)]
     if kernel.standardizer is not None and outcome is not None:
         models.append((kernel.standardizer.model, details.outcome, outcome.independent()))
@@ -226,106 +219,3 @@ def _fit_warnings(found: Evaluation, design: Design, outcome: Design | None) -> 
         for model, fit, columns in models
         if (terms := separated_terms(model, fit, columns.names))
     ]
-
-
-class _Standardizer(eqx.Module):
-    """The outcome model, and its whitened design with the mediator set to each level."""
-
-    model: Glm
-    targets: Array  # level by row by column
-
-    @classmethod
-    def of(
-        cls, frame: Frame, design: Design, y: np.ndarray, binary: bool, name: str, level: np.ndarray
-    ) -> tuple["_Standardizer", np.ndarray]:
-        """Itself, and by row and level whether the data determine the prediction."""
-        kept = independent_columns(design.matrix)
-        family = "binomial" if binary else "gaussian"
-        model = prepare(family, design.matrix[:, kept], y, weights=frame.counts)
-        targets = []
-        for example in np.unique(level, return_index=True)[1]:
-            column = frame[name].take(np.full(len(frame), example))
-            targets.append(design.on(replace(frame, columns={**frame.columns, name: column})))
-        if not np.isfinite(targets).all():
-            raise DataError(f"{design.formula.text!r} is not finite at some level of {name!r}.")
-        known = np.column_stack([estimable(design.matrix, kept, rows) for rows in targets])
-        white = [pad(rows[:, kept] @ np.asarray(model.unwhiten), fill=None) for rows in targets]
-        return cls(model, np.stack(white)), known
-
-    def __call__(self, weights: Array) -> tuple[GlmFit, Array, Array]:
-        """The fit, and by row and level its predictions and whether they are undetermined."""
-        fit = self.model.fit(weights)
-        means, slopes = self.targets @ fit.theta, jnp.ones(())
-        if self.model.family == "binomial":
-            means = expit(jnp.clip(means, -500, 500))
-            slopes = means * (1 - means)
-        return fit, means.T, undetermined(fit, self.targets, slopes).T
-
-
-class _Details(NamedTuple):
-    mediator: GlmFit
-    outcome: GlmFit | None
-    weights: Array  # before truncation
-    chances: Array  # row by level
-
-
-class _Direct(Kernel):
-    mediator: Glm
-    standardizer: _Standardizer | None
-    rows: Rows
-    outcome: Array
-    in_arm: Array  # row by arm
-    at_level: Array  # row by level
-    defined: Array  # estimator by arm by level: whether the full data have an estimate
-    picks: Picks
-    normalize: Array
-    binary: bool = eqx.field(static=True)
-
-    def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        counts, y = self.rows.weights(weights), self.outcome
-        fit = self.mediator.fit(counts)
-        eta = self.mediator.predictor(fit).reshape(len(y), -1)
-        eta = jnp.column_stack([jnp.zeros(len(y)), eta])
-        # Against the row's own level. A row that takes no part may have any odds at all.
-        eta = eta - jnp.sum(eta * self.at_level, axis=1, keepdims=True)
-        odds = jnp.exp(jnp.where(counts[:, None] > 0, eta, 0.0))
-        tilt = jnp.exp(assumptions["confounding"] * y)
-        raw = 1 + tilt * jnp.sum(odds * (1 - self.at_level), axis=1)
-        weighted = counts * jnp.minimum(raw, assumptions["truncate"])
-
-        cells = self.in_arm[:, :, None] * self.at_level[:, None, :]
-        sizes, totals = counts @ self.in_arm, jnp.tensordot(weighted, cells, 1)
-        divisor = jnp.where(self.normalize, totals, sizes[:, None])
-        risks = [ratio(jnp.tensordot(weighted * y, cells, 1), divisor)]
-        statuses = [
-            fail_if(self.defined[0] & (totals == 0), Status.EMPTY_GROUP),
-            fit.status,
-            fail_if(~jnp.isfinite(totals), Status.NOT_FINITE),
-        ]
-        regression = None
-        if self.standardizer is not None:
-            # Each arm is averaged over its own subjects, whose confounders it has affected.
-            regression, means, unknown = self.standardizer(counts)
-            standardized = ratio((self.in_arm.T * counts) @ means, sizes[:, None])
-            residuals = y - jnp.sum(means * self.at_level, axis=1)
-            correction = ratio(jnp.tensordot(weighted * residuals, cells, 1), divisor)
-            risks += [standardized, standardized + correction]
-            spoilt = self.defined[1] & ((self.in_arm.T * counts) @ unknown > 0)
-            statuses += [regression.status, fail_if(spoilt, Status.UNIDENTIFIED)]
-
-        known = jnp.where(self.defined, jnp.stack(risks), jnp.nan)
-        estimates = jnp.append(known, ratio((counts * y) @ self.in_arm, sizes))
-        values = self.picks(snap(estimates) if self.binary else estimates)
-        details = _Details(fit, regression, raw, odds / jnp.sum(odds, axis=1, keepdims=True))
-        return Result(values, first_failure(*statuses), details)
-
-    def warmed(self, details: _Details) -> Kernel:
-        standardizer = self.standardizer
-        if standardizer is not None and details.outcome is not None:
-            standardizer = replace(standardizer, model=standardizer.model.warmed(details.outcome))
-        mediator = self.mediator.warmed(details.mediator)
-        return replace(self, mediator=mediator, standardizer=standardizer)
-
-    def footprint(self) -> int:
-        extra = 0 if self.standardizer is None else self.standardizer.model.footprint()
-        return self.mediator.footprint() + extra + 3 * self.at_level.size

@@ -18,19 +18,29 @@ Stacks = Sequence[Sequence[Fitted]]  # in the kernel's order
 
 
 def visit_diagnostics(
-    panel: Panel, weighted: Weighted, group: np.ndarray, layout: Layout, followed: np.ndarray
+    panel: Panel,
+    weighted: Weighted,
+    used: np.ndarray,
+    group: np.ndarray,
+    layout: Layout,
+    followed: np.ndarray,
 ) -> dict[str, Any]:
-    """The weights, and the subjects at risk who have kept to each regime, by arm and visit."""
+    """The weights, and the subjects at risk who have kept to each regime, by arm and visit.
+
+    Summaries are of the `used` rows, the hazard model's: a row of dropout has a large, idle weight.
+    """
     weights, followers = {}, {}
     for number, arm in enumerate([(arm,) for arm in layout.arms] or [()]):
         for place, visit in enumerate(panel.visits, panel.lead):
             rows = (group == number) & (panel.history.visit == place)
             followers[*arm, visit] = followed[:, rows].sum(axis=1)
-            if rows.any():
-                weights[*arm, visit] = weighted.take(rows).summary()
+            if (rows & used).any():
+                weights[*arm, visit] = weighted.take(rows & used).summary()
     names = ["arm", "visit"] if layout.arms else ["visit"]
     regimes = pd.Index(layout.regimes, name="regime", tupleize_cols=False)
-    return weighted.take(panel.active).overall(panel.frame.index[panel.active]) | {
+    by_row = pd.DataFrame({"raw": weighted.raw, "truncated": weighted.used}, panel.frame.index)
+    return weighted.take(used).overall(panel.frame.index[used]) | {
+        "weights": by_row.iloc[panel.active],
         "weights_by_visit": table(weights, names),
         "followers": table(followers, names).set_axis(regimes, axis=1),
     }
