@@ -25,9 +25,9 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[test]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[test]"
 	@touch $@
 
 .venv/.lint: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[plot,lint]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[plot,lint]"
 	@touch $@

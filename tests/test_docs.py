@@ -5,6 +5,7 @@ import runpy
 
 import pytest
 
+from jaxcausal.__main__ import main
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,3 +35,11 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_tour_visits_every_method(capsys):
+    main([])
+    printed = capsys.readouterr().out
+    assert printed.count("with compilation") == 5
+    assert re.search(r"iv_rate_ratio +5\.0198", printed)
+    assert "10,000 bootstrap replicates" in printed
