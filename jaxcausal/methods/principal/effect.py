@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from ...errors import DataError, EstimationError
 from ...frames.aliasing import independent_columns
@@ -15,22 +14,18 @@ from ...frames.formula import Expression, Formula
 from ...frames.frame import Data, Levels, Missing
 from ...frames.history import History
 from ...frames.units import find_units
-from ...inference.analysis import Analysis, Assumption, Evaluation, describe_variance
+from ...inference.analysis import Analysis, Assumption, describe_variance
 from ...inference.fit import publish
 from ...inference.terms import Term, term_name
 from ...numerics.rows import Rows
 from ...numerics.shapes import pad
 from ...numerics.status import Status
 from ...options import check_choice, check_count, few
+from .doubts import disagreement, doubts, no_estimate, starts_table
 from .kernel import PrincipalKernel
 from .layout import MODELS, Layout, Strata
-from .loss import FLAT_ABOVE
 from .observed import CENSORED, EVENT, NO_EVENT, Encourages, Observed, observe
 from .result import PrincipalEffectFit
-
-_WIDE_ABOVE = 1.0  # the standard error of a log odds ratio whose interval spans 50-fold
-_WEAK_BELOW = 10.0  # the usual rule for a first stage's F statistic
-_RIVAL_WITHIN = 5.0  # log-likelihood; a lower local maximum has no bearing on any interval
 
 
 def longitudinal_principal_effect(
@@ -115,18 +110,28 @@ def longitudinal_principal_effect(
     if len(observed.strata) == 1:  # the factor fixes exposure, so there is no stratum to model
         designs[0] = replace(designs[0], matrix=designs[0].matrix[:, :0], names=[], dropped=[])
 
-    layout = Layout(observed, Rows.of(units.of_row, units.row_counts), designs, strata, str(exposure))
+    layout = Layout(
+        observed, Rows.of(units.of_row, units.row_counts), designs, strata, str(exposure)
+    )
     sizes = np.ones(len(units.labels))
     if units.of_row is not None:
         sizes = np.bincount(units.of_row, observed.counts)
-    kernel = PrincipalKernel(
-        layout.model(), layout.tiles[0], layout.sketch(), pad(sizes),
-        np.asarray(observed.counts.sum()), *layout.starts(starts), layout.unwhiten,
-        layout.exposure_effects, variance == "model",
-    )  # fmt: skip
     ratios = ["odds_ratio"]
     if strata == "saturated":
         ratios = [term_name("odds_ratio", s) for s in observed.movable]
+    kernel = PrincipalKernel(
+        model=layout.model(),
+        exact=layout.exact[0],
+        sketches=[layout.sketch()],
+        sizes=pad(sizes),
+        size=np.asarray(observed.counts.sum()),
+        starts=layout.starts(starts),
+        report=layout.report,
+        ratios=np.arange(len(layout.report)) < len(ratios),
+        effects=layout.effects,
+        watched=layout.watched,
+        model_based=variance == "model",
+    )
     described, warnings = describe_variance(variance, cluster)
     if variance == "sandwich" and cluster is None and subject is not None:
         described = describe_variance(variance, subject)[0]
@@ -145,10 +150,10 @@ def longitudinal_principal_effect(
         context=layout,
     ).evaluate()
     if found.status == Status.UNIDENTIFIED:
-        raise EstimationError(_no_estimate(found, layout))
+        raise EstimationError(no_estimate(found, layout))
     found.checked()
 
-    table = _starts(found, ratios)
+    table = starts_table(found, layout, ratios)
     diagnostics = {
         "log_likelihood": float(table["log_likelihood"].max()),
         "starts": table,
@@ -156,7 +161,7 @@ def longitudinal_principal_effect(
     }
     for design in designs:
         warnings += design.report(f"The history {design.formula.text!r}")
-    warnings += _doubts(found, layout, ratios) + _disagreement(table, ratios)
+    warnings += doubts(found, layout, ratios) + disagreement(table, ratios)
     return publish(PrincipalEffectFit, found, observed.diagnostics | diagnostics, warnings)
 
 
@@ -174,7 +179,9 @@ def _formulas(history: str | Mapping[str, str], censoring: bool) -> list[Formula
 def _require_past(formula: Formula, varying: set[Any], endings: set[Any]) -> None:
     """The history may hold earlier values of the factor and of exposure, but not the present."""
     for factor in formula.factors.values():
-        present = factor.columns if factor.bare else Expression.parse(_unlagged(factor.text)).columns
+        present = (
+            factor.columns if factor.bare else Expression.parse(_unlagged(factor.text)).columns
+        )
         if late := sorted(varying & set(present) | endings & set(factor.columns)):
             raise DataError(
                 f"The history {formula.text!r} uses {few(late)}, which is not known when a period "
@@ -224,82 +231,3 @@ def _design(observed: Observed, formula: Formula, visits: History | None) -> Des
             )
     dropped = [name for name in names[~keep] if name != "Intercept"]
     return replace(design, matrix=matrix, names=list(names[keep]), dropped=dropped)
-
-
-def _no_estimate(found: Evaluation, layout: Layout) -> str:
-    observed = layout.observed
-    unexposed, exposed = observed.table[EVENT].astype(int).tolist()
-    return (
-        "The odds ratio has no finite estimate: the likelihood is flat, or rises without end, in "
-        f"{few(np.array(layout.names)[found.details.flat])}. At levels {few(observed.labels, 30)} "
-        f"of {observed.factor!r}, the events number {few(exposed, 30)} among the exposed and "
-        f"{few(unexposed, 30)} among the unexposed. Either some stratum has too few, or the factor "
-        "moves too few subjects." + observed.reversed_order()
-    )
-
-
-def _starts(found: Evaluation, ratios: list[str]) -> pd.DataFrame:
-    kernel, peaks = found.analysis.kernel, found.details.peaks
-    assert isinstance(kernel, PrincipalKernel)
-    with np.errstate(over="ignore"):
-        estimates = np.exp(peaks.theta[:, list(kernel.effects)])
-    table = pd.DataFrame(estimates, columns=ratios).rename_axis("start")
-    table["log_likelihood"] = -peaks.loss / found.details.scale
-    table["converged"] = peaks.status == Status.OK
-    return table
-
-
-def _disagreement(starts: pd.DataFrame, ratios: list[str]) -> list[str]:
-    below = starts["log_likelihood"].max() - starts["log_likelihood"]
-    best = starts.loc[below.idxmin(), ratios].to_numpy(float)
-    differs = ~np.isclose(starts[ratios], best, rtol=0.01, atol=0).all(axis=1)
-    if (rivals := below[differs & (below < _RIVAL_WITHIN)]).size:
-        other = ", ".join(f"{starts.loc[rivals.idxmin(), name]:.3g}" for name in ratios)
-        return [
-            f"The starts disagree: one ends only {rivals.min():.2g} lower in log-likelihood, with "
-            f"an odds ratio of {other}. Wald and bootstrap intervals see only the highest peak. "
-            "See diagnostics['starts'] and profile_interval()."
-        ]
-    if len(starts) > 1 and (~differs).sum() == 1:
-        return [
-            f"The starts disagree: only one of {len(starts)} reached the highest log-likelihood, "
-            "so there may be a higher one. Raise starts."
-        ]
-    return []
-
-
-def _doubts(found: Evaluation, layout: Layout, ratios: list[str]) -> list[str]:
-    """Warnings of separation, of a stratum at its boundary and of weak identification."""
-    observed, warnings = layout.observed, []
-    if found.details.flat.any():
-        warnings.append(
-            f"There is no finite estimate of {few(np.array(layout.names)[found.details.flat])} "
-            "(separation, or an empty stratum). The odds ratio is that of the limit."
-        )
-    inner = np.array(observed.strata[1:-1], int)
-    # The parameters after the first are the logs of the gaps between thresholds.
-    variances = np.diag(found.details.best.curvature.inverse)[1 : len(inner) + 1]
-    if (empty := variances > FLAT_ABOVE).any():
-        warnings.append(
-            f"The share of stratum {few(inner[empty])} is estimated as 0: exposure does not fall "
-            "from that level to the next. Standard errors take it as known. Merge the two levels, "
-            "or doubt monotonicity." + observed.reversed_order()
-        )
-    reasons = [
-        f"the standard error of log({name}) is {error:.2g}"
-        for name, error in zip(ratios, found.errors / found.values, strict=False)
-        if not error <= _WIDE_ABOVE
-    ]
-    if observed.strata == range(observed.levels + 1):
-        contrast = np.zeros(len(found.values))
-        contrast[[len(ratios), len(ratios) + observed.levels - 1]] = 1, -1
-        used = contrast != 0
-        variance = contrast[used] @ found.covariance[np.ix_(used, used)] @ contrast[used]
-        if (gap := contrast[used] @ found.values[used]) ** 2 < _WEAK_BELOW * variance:
-            reasons.append(f"the factor barely moves exposure (F = {gap**2 / variance:.2g})")
-    if reasons:
-        warnings.append(
-            f"The fit is weakly identified: {' and '.join(reasons)}. The likelihood is then far "
-            "from quadratic; compare the Wald interval with profile_interval()."
-        )
-    return warnings

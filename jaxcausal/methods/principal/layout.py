@@ -9,18 +9,20 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import logit
 
+from ...errors import DataError
+from ...frames.aliasing import independent_columns
 from ...frames.design import Design
 from ...inference.terms import term_name
-from ...numerics.glm_setup import distinct_rows
 from ...numerics.rows import Rows
-from .likelihood import CENSORING, OUTCOME, STRATUM, Model
+from .likelihood import CENSORING, CERTAIN, OUTCOME, STRATUM, Model
 from .observed import CENSORED, EVENT, Observed
-from .tiles import Tiles, grouped_sketch, row_tiles
+from .tiles import Sample, exact_sample, grouped_sketch
 
 Strata = Literal["linear", "categorical", "saturated"]
 
 MODELS = ("stratum", "outcome", "censoring")
 ON_STRATUM = "principal_stratum"
+_MOST_NUMBERS = 1 << 25  # in the model's chain
 
 
 @dataclass(frozen=True)
@@ -76,34 +78,65 @@ class Layout:
         return places
 
     @property
-    def exposure_effects(self) -> tuple[int, ...]:
-        """The positions of the log odds ratios."""
+    def thresholds(self) -> int:
+        return len(self.observed.strata) - 1
+
+    @property
+    def effects(self) -> np.ndarray:
+        """Which parameters are log odds ratios."""
         count = len(self.observed.movable) if self.strata == "saturated" else 1
-        return tuple(self._places[OUTCOME][0].start + 1 + j for j in range(count))
+        after = np.arange(len(self.names)) - self._places[OUTCOME][0].start
+        return (after > 0) & (after <= count)
+
+    @property
+    def watched(self) -> np.ndarray:
+        """Which parameters belong to the stratum model or to the strata's risks."""
+        before = np.arange(len(self.names)) < self._places[OUTCOME][0].stop
+        return before & ~self.effects
 
     @cached_property
-    def _whitened(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each history as whitened, its centre and the matrix that whitens it."""
-        share, done = self.observed.counts / self.observed.counts.sum(), []
-        for design in self.designs:
-            centre = share @ design.matrix
-            centred, whitening = design.matrix - centre, np.eye(len(centre))
-            if len(centre):
-                triangle = np.linalg.qr(centred * np.sqrt(share)[:, None], mode="r")
-                whitening = solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))))
-            done.append((centred @ whitening, centre, whitening))
-        return done
+    def _share(self) -> np.ndarray:
+        return self.observed.counts / self.observed.counts.sum()
 
     @cached_property
-    def unwhiten(self) -> np.ndarray:
-        """From the ordered parameters to the coefficients."""
-        matrix = np.eye(len(self.names))
+    def _points(self) -> np.ndarray:
+        """Whitened columns that span all the histories."""
+        distinct = {id(design): design.matrix for design in self.designs}
+        columns = np.column_stack([np.ones(len(self._share)), *distinct.values()])
+        columns = columns[:, independent_columns(columns)][:, 1:]
+        centred = columns - self._share @ columns
+        return centred @ _whitening(centred * np.sqrt(self._share)[:, None])
+
+    @cached_property
+    def _maps(self) -> tuple[np.ndarray, np.ndarray]:
+        """From the linear parameters to the coefficients, and to the slopes on `_points`."""
+        count, width = len(self.names), self._points.shape[1]
+        coefficients, slopes = np.eye(count), np.zeros((len(MODELS), width + 1, count))
+        coefficients[: self.thresholds] = self.cuts
         for m, (own, history) in enumerate(self._places):
-            _, centre, whitening = self._whitened[m]
-            matrix[history, history] = whitening
+            centre = self._share @ self.designs[m].matrix
+            on_points = self._points.T * self._share @ (self.designs[m].matrix - centre)
+            coefficients[history, history] = whitening = _whitening(on_points)
             intercepts = own if m == STRATUM else slice(own.start, own.start + 1)
-            matrix[intercepts, history] = -centre @ whitening
-        return matrix
+            coefficients[intercepts, history] = -centre @ whitening
+            slopes[m, :width, history] = on_points @ whitening
+        return coefficients, slopes
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Model by column of the tiles by parameter."""
+        return self._maps[1]
+
+    @property
+    def report(self) -> np.ndarray:
+        """From the linear parameters to the log odds ratios, and then to the coefficients."""
+        return np.vstack([self._maps[0][self.effects], self._maps[0]])
+
+    @property
+    def cuts(self) -> np.ndarray:
+        """Threshold by parameter. The parameters are the first threshold and the gaps below it."""
+        signs = np.where(np.arange(len(self.names)) == 0, 1, -1)
+        return np.tri(self.thresholds, len(self.names)) * signs
 
     def offsets(self, model: int) -> np.ndarray:
         """The outcome or censoring model's offset: exposure by stratum by parameter."""
@@ -122,59 +155,69 @@ class Layout:
         return np.clip(np.where(exposed, down, up), strata[0], strata[-1])
 
     def model(self) -> Model:
-        strata, levels, models = self.observed.strata, self.observed.levels, len(self.designs)
+        strata, levels, count = self.observed.strata, self.observed.levels, len(self.names)
+        slopes = np.pad(self.slopes, ((0, 0), (0, 0), (0, 3)))
+        if 6 * levels**2 * slopes.size > _MOST_NUMBERS:
+            raise DataError(
+                f"{count:,} coefficients at {levels} levels need {6 * levels**2 * slopes.size:,} "
+                f"numbers at a time, and the limit is {_MOST_NUMBERS:,}. Merge levels, or shorten "
+                "the history."
+            )
         ending, exposed, below = np.indices((3, 2, levels)).reshape(3, -1, 1)
-        flipped = np.hstack([exposed, ending == EVENT, ending == CENSORED])
-        signs = 1.0 - 2 * flipped[:, :models]
-        offsets = np.zeros((len(signs), models, levels, len(self.names)))
-        shifts = np.zeros((3, *offsets.shape[:3]))
+        signs = 1.0 - 2 * np.hstack([exposed, ending == EVENT, ending == CENSORED])
+        offsets = np.zeros((*signs.shape, levels, count + 3))
+        free, (direct, selection, constant) = offsets[..., :count], np.moveaxis(offsets, -1, 0)[-3:]
 
         # The threshold on the inner side of each slot. Past the last stratum there is none.
         threshold = self.slots - strata[0] - exposed
-        exists = (threshold >= 0) & (threshold < len(strata) - 1)
-        offsets[:, STRATUM] = np.eye(len(self.names))[threshold] * exists[..., None]
-        for m in range(OUTCOME, models):
-            offsets[:, m] = self.offsets(m)[exposed, self.slots]
-        shifts[0, :, STRATUM] = np.where(exists, 0, -np.inf)
-        shifts[1, :, OUTCOME] = below * signs[:, [OUTCOME]]
-        if models > CENSORING:
-            shifts[2, :, CENSORING] = ending == EVENT
-        slopes = tuple((history.start, history.stop) for _, history in self._places)
-        return Model(len(strata) - 1, slopes, signs, offsets * signs[..., None, None], shifts)
+        exists = (threshold >= 0) & (threshold < self.thresholds)
+        free[:, STRATUM][exists] = self.cuts[threshold[exists]]
+        for m in range(OUTCOME, len(self.designs)):
+            free[:, m] = self.offsets(m)[exposed, self.slots]
+        direct[:, OUTCOME], selection[:, CENSORING] = below, ending == EVENT
+        offsets *= signs[..., None, None]
+        constant[:, STRATUM] = CERTAIN * ~exists
+        constant[:, CENSORING] = CERTAIN * (len(self.designs) <= CENSORING)
+        gaps = np.isin(np.arange(count), range(1, self.thresholds))
+        chain = signs[..., None, None, None] * np.repeat(slopes[:, None], levels, axis=1)
+        chain[..., -1, :] = offsets
+        return Model(chain, 1.0 * (ending == CENSORED), gaps, np.zeros(count))
 
-    def starts(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Starting values, and a rough inverse information at them.
+    def starts(self, count: int) -> np.ndarray:
+        """Starting values, the same on every run.
 
         The first has no confounding. The others are pairs on opposite sides of it, whose strata
         differ in risk and in censoring.
         """
         observed, table = self.observed, self.observed.table
-        start, variances = np.zeros((2, len(self.names)))
+        start, spread = np.zeros((2, len(self.names)))
         exposed = (table[:, 1].sum(axis=0) + 0.5) / (table.sum(axis=(0, 1)) + 1)
         cuts = logit(exposed[observed.strata.start : observed.strata.stop - 1])
         start[: len(cuts)] = np.append(cuts[:1], np.log(np.maximum(-np.diff(cuts), 0.1)))
-        totals = table.sum(axis=(1, 2)) + 0.5
-        splits = [table.sum(axis=(0, 2)), totals[:2], (totals[:2].sum(), totals[CENSORED])]
-        spread = np.zeros(len(start))
-        for m, ((own, history), (no, yes)) in enumerate(zip(self._places, splits, strict=False)):
-            variances[own.start : history.stop] = (1 / no + 1 / yes) * observed.counts.sum()
-            if m != STRATUM:
-                start[own.start] = np.log(yes / no)
-                spread[own.start + 1 : own.stop] = 1.5
+        spared, events, censored = table.sum(axis=(1, 2)) + 0.5
+        odds = (events / spared, censored / (spared + events))
+        for (own, _), each in zip(self._places[OUTCOME:], odds, strict=False):
+            start[own.start] = np.log(each)
+            spread[own.start + 1 : own.stop] = 1.5
         if self.strata == "linear":
             spread[[name.endswith(ON_STRATUM) for name in self.names]] *= 2 / observed.levels
         draws = np.random.default_rng(0).normal(size=(count, 1, len(start)))
         moves = np.vstack([0 * start, (spread * draws * [[1], [-1]]).reshape(-1, len(start))])
-        return start + moves[:count], variances
+        return start + moves[:count]
 
     @cached_property
-    def tiles(self) -> tuple[Tiles, np.ndarray]:
-        """The rows, and each one's flat position among them."""
-        cell, cells = self.observed.cell, 6 * self.observed.levels
-        kind = distinct_rows(cell, *(design.matrix for design in self.designs))[1]
-        return row_tiles([white for white, _, _ in self._whitened], cell, cells, kind, self.rows)
+    def exact(self) -> tuple[Sample, np.ndarray]:
+        """The rows, and each one's flat place among them."""
+        return exact_sample(self._points, self.observed.cell, 6 * self.observed.levels, self.rows)
 
-    def sketch(self) -> Tiles:
-        observed, histories = self.observed, [white for white, _, _ in self._whitened]
-        cells = 6 * observed.levels
-        return grouped_sketch(histories, observed.cell, cells, observed.counts, self.rows)
+    def sketch(self) -> Sample:
+        observed, cells = self.observed, 6 * self.observed.levels
+        return grouped_sketch(self._points, observed.cell, cells, self.rows, observed.counts)
+
+
+def _whitening(matrix: np.ndarray) -> np.ndarray:
+    """The triangle, with a positive diagonal, that makes the columns orthonormal."""
+    if not matrix.size:
+        return np.eye(0)
+    triangle = np.linalg.qr(matrix, mode="r")
+    return solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))))

@@ -7,6 +7,7 @@ predictor takes the sign that makes `1 / (1 + exp(predictor))` the chance of wha
 being in this slot or an earlier one, of the outcome, and of the censoring.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,163 +16,115 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .observed import CENSORED
+from ...numerics.shapes import Held
 from .tiles import Tiles
 
-STRATUM, OUTCOME, CENSORING = range(3)  # the models; the last is absent if no row is censored
+STRATUM, OUTCOME, CENSORING = range(3)  # the models
+CERTAIN = -1000.0  # the predictor of a chance of 1
 
 
-class _Cell(NamedTuple):
-    slopes: tuple[Array, ...]  # for each model, signed
-    odds: Array  # model by slot: the exponentials of the signed offsets
-    hidden: Array | None  # 1 if the outcome is censored; None if it is known not to be
+class Predictors(NamedTuple):
+    slopes: Array  # cell by model by column
+    odds: Array  # cell by model by slot: the exponentials of the signed offsets
     tilt: Array  # what an event multiplies a censored row's odds of staying by
+
+
+class _Rows(NamedTuple):
+    joint: Array  # slot by row: the chance of the stratum and of all that the row shows
+    likelihood: Array
+    slopes: Array  # of the weighted loss in the predictors: model by slot by row
 
 
 class Model(eqx.Module):
     """From the parameters to each cell's predictors.
 
-    The parameters begin with the first threshold and the logs of the gaps below it.
+    `chain` multiplies the linear parameters, then factor_effect, outcome_censoring and 1. That
+    gives signed coefficients, of which only the last column's, the offset, differs between slots.
     """
 
-    thresholds: int = eqx.field(static=True)
-    slopes: tuple[tuple[int, int], ...] = eqx.field(static=True)  # where each model's history lies
-    signs: Array  # cell by model
-    offsets: Array  # cell by model by slot by parameter, signed
-    shifts: Array  # added to those: a constant, per factor_effect and per outcome_censoring
+    chain: Held  # cell by model by slot by column by parameter
+    hidden: Held  # by cell: 1 if the outcome is censored
+    gaps: Held  # which parameters are the logs of the gaps between thresholds
+    idle: Held  # a unit vector along which the parameters have no effect, or zeros
 
-    @property
-    def levels(self) -> int:
-        return self.offsets.shape[2]
+    def holding(self, axis: np.ndarray, value: float) -> "Model":
+        """The model with the parameters held at `value` along a unit vector. In NumPy."""
+        held = np.eye(len(axis) + 3)
+        held[:-3, :-3] -= np.outer(axis, axis)
+        held[:-3, -1] = value * axis
+        return replace(self, chain=self.chain @ held, idle=axis)
 
-    def ordered(self, theta: Array) -> Array:
-        """The parameters with the thresholds in place of their gaps."""
-        if self.thresholds < 2:
-            return theta
-        gaps = jnp.exp(theta[1 : self.thresholds])
-        below = theta[0] - jnp.sum(np.tri(len(gaps)) * gaps, axis=1)
-        return jnp.concatenate([theta[:1], below, theta[self.thresholds :]])
+    def linear(self, theta: Array) -> Array:
+        """The parameters with each gap in place of its log."""
+        return jnp.where(self.gaps, jnp.exp(self.gaps * theta), theta)
+
+    def stretch(self, theta: Array) -> Array:
+        """The derivatives of `linear`."""
+        return jnp.exp(self.gaps * theta)
+
+    def predictors(self, theta: Array, assumptions: Array) -> Predictors:
+        given = jnp.concatenate([self.linear(theta), assumptions, jnp.ones(1)])
+        coefficients = self.chain @ given
+        slopes = coefficients[:, :, 0, :-1]
+        return Predictors(slopes, jnp.exp(coefficients[..., -1]), jnp.exp(-assumptions[1]))
 
     def by_tile(
-        self, theta: Array, tiles: Tiles, weights: Array, assumptions: Array, lean: bool
+        self, theta: Array, tiles: Tiles, source: Array, assumptions: Array, span: Array
     ) -> tuple[Array, Array]:
-        """Minus the log-likelihood and its gradient, a tile at a time.
+        """Minus the log-likelihood of a span of the tiles, and its gradient."""
+        predictors = self.predictors(theta, assumptions)
 
-        With `lean`, cells with a known outcome, and among them those with a known stratum, get
-        shorter code of their own. That runs faster and takes longer to compile.
-        """
-        cells = self._cells(theta, assumptions)
-        ending, exposed, level = np.indices((3, 2, self.levels)).reshape(3, -1)
-        known = (ending != CENSORED) & lean
-        single = known & (level == exposed * (self.levels - 1))
-        hidden = ~known & ((ending != CENSORED) | (len(self.slopes) > CENSORING))
-        loss, gradient = jnp.zeros(()), jnp.zeros_like(theta)
-        for chosen, slots in ((hidden, self.levels), (known & ~single, self.levels), (single, 1)):
-            if not len(some := np.flatnonzero(chosen)):
-                continue
-            part = _take(cells, some)
-            part = part._replace(
-                odds=part.odds[..., :slots], hidden=part.hidden if chosen is hidden else None
+        def add(number: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            tile = jax.tree.map(lambda x: _at(x, number), tiles)
+            losses, sums = self._sums(predictors, tile, source)
+            return so_far[0] + losses, so_far[1] + jnp.tensordot(
+                sums, _at(self.chain, tile.cell), 3
             )
-            losses, sums = lax.map(lambda given: _over_tiles(*given, tiles, weights), (part, some))
-            loss, gradient = loss + losses.sum(), gradient + self._chain(sums, some)
-        return loss, self._unordered(theta, gradient)
 
-    def at_once(
-        self, theta: Array, tiles: Tiles, weights: Array, assumptions: Array
-    ) -> tuple[Array, Array]:
-        """The same with no loop: slower on many rows, but it has reverse-mode derivatives too."""
-        cells = _take(self._cells(theta, assumptions), tiles.cell)
-        losses, sums = jax.vmap(_tile)(cells, tiles.designs, weights)
-        return losses.sum(), self._unordered(theta, self._chain(sums, tiles.cell))
+        first = (jnp.zeros(tiles.index.shape[1]), jnp.zeros(self.chain.shape[-1]))
+        losses, gradient = lax.fori_loop(span[0], span[1], add, first)
+        return losses.sum(), gradient[:-3] * self.stretch(theta)
+
+    def at_once(self, theta: Array, tiles: Tiles, source: Array, assumptions: Array) -> Array:
+        """The gradient with no loop: slower, but it has reverse-mode derivatives too."""
+        predictors = self.predictors(theta, assumptions)
+        sums = jax.vmap(lambda tile: self._sums(predictors, tile, source)[1])(tiles)
+        by_cell = jax.ops.segment_sum(sums, tiles.cell, len(self.chain))
+        return jnp.tensordot(by_cell, self.chain, 4)[:-3] * self.stretch(theta)
 
     def posterior(self, theta: Array, tiles: Tiles, assumptions: Array) -> Array:
-        """Flat position by slot: the slot's chance, given all that the row shows."""
+        """Flat place by slot: the slot's chance, given all that the row shows."""
+        predictors = self.predictors(theta, assumptions)
+        rows = jax.vmap(lambda tile: self._rows(predictors, tile, tile.multiplier))(tiles)
+        return lax.collapse(rows.joint.swapaxes(1, 2) / rows.likelihood[..., None], 0, 2)
 
-        def one(cell: _Cell, designs: tuple[Array, ...]) -> Array:
-            parts = _parts(cell, designs)
-            return (parts.prior * parts.chance / parts.likelihood).T
-
-        cells = _take(self._cells(theta, assumptions), tiles.cell)
-        by_tile = jax.vmap(one)(cells, tiles.designs)
-        return by_tile.reshape(-1, self.levels)
-
-    def _cells(self, theta: Array, assumptions: Array) -> _Cell:
-        direct, selection = assumptions
-        shift = self.shifts[0] + direct * self.shifts[1] + selection * self.shifts[2]
-        slopes = tuple(self.signs[:, m, None] * theta[a:b] for m, (a, b) in enumerate(self.slopes))
-        hidden = np.repeat(np.arange(3) == CENSORED, 2 * self.levels).astype(float)
-        odds = jnp.exp(self.offsets @ self.ordered(theta) + shift)
-        return _Cell(slopes, odds, jnp.asarray(hidden), jnp.full(len(odds), jnp.exp(-selection)))
-
-    def _chain(self, sums: tuple[Array, ...], cells: Array | np.ndarray) -> Array:
-        """From sums over rows, cell by slot by column, to the gradient in the ordered parameters."""
-        totals = jnp.stack([each[..., -1] for each in sums], axis=1)
-        gradient = jnp.tensordot(totals, self.offsets[cells, :, : totals.shape[2]], 3)
-        for m, (begin, end) in enumerate(self.slopes):
-            slopes = jnp.sum(self.signs[cells, m, None, None] * sums[m][..., :-1], axis=(0, 1))
-            gradient += jnp.pad(slopes, (begin, len(gradient) - end))
-        return gradient
-
-    def _unordered(self, theta: Array, gradient: Array) -> Array:
-        return jax.vjp(self.ordered, theta)[1](gradient)[0]
-
-
-def _take(cells: _Cell, some: Array | np.ndarray) -> _Cell:
-    return jax.tree.map(lambda x: x.at[some].get(mode="promise_in_bounds"), cells)
-
-
-def _over_tiles(
-    cell: _Cell, index: Array, tiles: Tiles, weights: Array
-) -> tuple[Array, tuple[Array, ...]]:
-    def add(tile: Array, so_far: tuple) -> tuple:
-        new = _tile(cell, tuple(design[tile] for design in tiles.designs), weights[tile])
-        return jax.tree.map(jnp.add, so_far, new)
-
-    sums = tuple(jnp.zeros((cell.odds.shape[1], design.shape[1])) for design in tiles.designs)
-    first = (jnp.zeros(weights.shape[1]), sums)
-    return lax.fori_loop(tiles.bounds[index], tiles.bounds[index + 1], add, first)
-
-
-class _Parts(NamedTuple):
-    """Slot by row."""
-
-    prior: Array  # of the stratum
-    chance: Array  # of the ending, given the stratum
-    likelihood: Array  # summed over the slots
-    slopes: tuple[Array, ...]  # of the likelihood, in each model's predictors
-
-
-def _parts(cell: _Cell, designs: tuple[Array, ...]) -> _Parts:
-    beyond, event, *rest = (
-        jnp.exp(slopes @ design[:-1]) * odds[:, None]
-        for slopes, design, odds in zip(cell.slopes, designs, cell.odds, strict=True)
-    )
-    other = rest[0] if rest else 0.0  # the odds against the censoring that was seen
-    within = 1 / (1 + beyond)
-    prior = within - jnp.pad(within[:-1], ((1, 0), (0, 0)))
-    if cell.hidden is None or not rest:
-        chance = 1 / ((1 + event) * (1 + other))
-        common = -prior * chance * chance
-        slopes = (common * event * (1 + other), common * other * (1 + event))
-    else:  # a censored row sums over its outcome
-        spared, lost, lost_ill = 1 / (1 + event), 1 / (1 + other), 1 / (1 + other * cell.tilt)
-        chance = spared * (lost + cell.hidden * event * lost_ill)
-        spread = other * (lost**2 + cell.hidden * event * cell.tilt * lost_ill**2)
-        slopes = (
-            prior * spared * event * (cell.hidden * lost_ill - chance),
-            -prior * spared * spread,
+    def _rows(self, predictors: Predictors, tile: Tiles, weights: Array) -> _Rows:
+        signed = _at(predictors.slopes, tile.cell) @ tile.design[:-1]
+        # The cap keeps an outlying row's odds finite, and its chance of 0 is none the worse.
+        odds = (
+            jnp.exp(jnp.minimum(signed, 300))[:, None] * _at(predictors.odds, tile.cell)[..., None]
         )
-    step = jnp.pad(chance[1:], ((0, 1), (0, 0))) - chance
-    likelihood = sum(prior[slot] * chance[slot] for slot in range(len(prior)))
-    return _Parts(prior, chance, likelihood, (within * within * beyond * step, *slopes))
+        within, seen, stayed = 1 / (1 + odds)
+        # A censored row sums over its outcome: `seen` is then its chance of no event.
+        lost_ill = _at(self.hidden, tile.cell) / (1 + odds[CENSORING] * predictors.tilt)
+        prior = within - jnp.pad(within[:-1], ((1, 0), (0, 0)))
+        chance = seen * stayed + (1 - seen) * lost_ill
+        joint = prior * chance
+        likelihood = sum(joint, start=jnp.asarray(1e-150))  # a row of weight 0 may be impossible
+        slopes = (
+            within * (1 - within) * (chance - jnp.pad(chance[1:], ((0, 1), (0, 0)))),
+            prior * seen * (1 - seen) * (stayed - lost_ill),
+            prior * (seen * stayed * (1 - stayed) + (1 - seen) * lost_ill * (1 - lost_ill)),
+        )
+        share = weights / likelihood  # inside the stack, or XLA does not vectorise it
+        return _Rows(joint, likelihood, jnp.stack([share * each for each in slopes]))
+
+    def _sums(self, predictors: Predictors, tile: Tiles, source: Array) -> tuple[Array, Array]:
+        """Each row's loss, and the score's sums: model by slot by column."""
+        weights = tile.weights(source)
+        rows = self._rows(predictors, tile, weights)
+        return -weights * jnp.log(rows.likelihood), rows.slopes @ tile.design.T
 
 
-def _tile(
-    cell: _Cell, designs: tuple[Array, ...], weights: Array
-) -> tuple[Array, tuple[Array, ...]]:
-    """Each row's loss, and for each model the score's sums, slot by column."""
-    parts = _parts(cell, designs)
-    share = -weights / parts.likelihood
-    sums = tuple((share * s) @ design.T for s, design in zip(parts.slopes, designs, strict=False))
-    return -weights * jnp.log(parts.likelihood), sums
+def _at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

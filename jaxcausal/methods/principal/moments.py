@@ -20,9 +20,8 @@ from ...numerics.safe import ratio
 from ...numerics.shapes import pad
 from ...numerics.status import Status, fail_if
 from ...options import few
-from .observed import CENSORED, EVENT, Encourages, Observed, observe
+from .observed import CENSORED, EVENT, WEAK_BELOW, Encourages, Observed, observe
 
-_WEAK_BELOW = 10.0  # the usual rule for a first stage's F statistic
 _ROUNDING = 1e-12
 
 
@@ -161,7 +160,7 @@ def _doubts(found: Evaluation, observed: Observed, check: pd.DataFrame) -> list[
             f"{few(negative.index)} is negative (least one-sided p = "
             f"{negative['p_value'].min():.2g})." + observed.reversed_order()
         )
-    if len(weak := check[(check["share"] > _ROUNDING) & (check["z"] ** 2 < _WEAK_BELOW)]):
+    if len(weak := check[(check["share"] > _ROUNDING) & (check["z"] ** 2 < WEAK_BELOW)]):
         warnings.append(
             f"Stratum {few(weak.index)} is weakly identified (F = {weak['z'].min() ** 2:.2g}), so "
             "the intervals of its risks are unreliable. Merge neighbouring levels."

@@ -14,6 +14,7 @@ from ...options import check_choice, few
 Encourages = Literal["low", "high"]
 
 NO_EVENT, EVENT, CENSORED = range(3)  # how a row ends
+WEAK_BELOW = 10.0  # the usual rule for a first stage's F statistic
 _MOST_LEVELS = 30
 
 
@@ -49,7 +50,9 @@ class Observed:
     @property
     def strata(self) -> range:
         """Those that can have members. With one-sided noncompliance, an outer one has none."""
-        return range(self.level[self.exposed == 0].min() - 1, self.level[self.exposed == 1].max() + 1)
+        return range(
+            self.level[self.exposed == 0].min() - 1, self.level[self.exposed == 1].max() + 1
+        )
 
     @property
     def movable(self) -> range:

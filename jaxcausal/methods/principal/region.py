@@ -38,7 +38,10 @@ def principal_joint_region(
         estimate, conf_low and conf_high, all three rows as odds ratios.
     """
     check_level(level)
-    estimates, names = fit.estimates, [f"stratum:{covariate}", f"outcome:{ON_STRATUM}", "odds_ratio"]
+    estimates, names = (
+        fit.estimates,
+        [f"stratum:{covariate}", f"outcome:{ON_STRATUM}", "odds_ratio"],
+    )
     if not set(names[1:]) <= set(estimates.index):
         raise ValueError(
             "The joint region needs a fit of longitudinal_principal_effect with strata='linear' "

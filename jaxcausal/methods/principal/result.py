@@ -1,8 +1,8 @@
 """What the parametric analysis offers beyond any fit: strata, posteriors and the profile."""
 
 from dataclasses import replace
+from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +15,14 @@ from ...inference.fit import Fit
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.profile import profile_interval
 from ...inference.terms import Term, position, term_name
+from ...numerics.compiling import quick_jit
 from ...numerics.families import expit
 from ...numerics.safe import ratio
+from ...numerics.shapes import Held
 from ...numerics.status import Status
-from .kernel import ASSUMPTIONS, Details, PrincipalKernel, highest
+from .kernel import ASSUMPTIONS, Details, PrincipalKernel
 from .layout import Layout
 from .likelihood import OUTCOME, STRATUM, Model
-from .tiles import WIDTH
 
 _FURTHEST = 30.0  # log odds from the estimate; a profile still high there has no limit
 
@@ -44,7 +45,7 @@ class PrincipalEffectFit(Fit):
         offsets = layout.offsets(OUTCOME)
         shares = np.eye(len(every))[:, observed.strata]
         averaged = _ByStratum(
-            kernel, shares, np.vstack([offsets[1, exposed], offsets[0, unexposed]]),
+            kernel, layout.slopes, layout.cuts, shares, np.vstack([offsets[1, exposed], offsets[0, unexposed]]),
             np.array(exposed + unexposed),
         )  # fmt: skip
         kinds = {"share": every, "risk_exposed": exposed, "risk_unexposed": unexposed}
@@ -69,8 +70,8 @@ class PrincipalEffectFit(Fit):
         observed, found = layout.observed, self._found
         with jax.enable_x64():
             assumed = np.array([found.assumptions[name] for name in ASSUMPTIONS])
-            given = (found.details.best.theta, kernel.tiles, assumed)
-            by_slot = np.asarray(_posterior(kernel.model, *given))[layout.tiles[1]]
+            given = (found.details.best.theta, kernel.exact.tiles, assumed)
+            by_slot = np.asarray(_posterior(kernel.model, *given))[layout.exact[1]]
         chances = np.zeros((len(by_slot), observed.levels + 1))
         np.add.at(chances, (np.arange(len(by_slot))[:, None], layout.slots[observed.cell]), by_slot)
         strata = pd.RangeIndex(observed.levels + 1, name="stratum")
@@ -84,35 +85,37 @@ class PrincipalEffectFit(Fit):
         model and ignores any clusters.
         """
         kernel, layout = self._parts
-        analysis, found, ratios = self._analysis, self._found, len(kernel.effects)
+        analysis, best, scale = self._analysis, self._found.details.best, self._found.details.scale
+        ratios = int(kernel.ratios.sum())
         if term is None and ratios > 1:
             raise ValueError("There is an odds ratio for each stratum; name one, as term=.")
         place = 0 if term is None else position(analysis.terms, term)
-        index = kernel.effects[place] if place < ratios else place - ratios
-        if index < kernel.model.thresholds or found.details.flat[index]:
+        if 0 <= place - ratios < layout.thresholds or self._found.details.flat[place]:
             raise ValueError(
                 f"{term!r} has no profile interval: it is a threshold, or has no finite estimate."
             )
         if "cluster" in layout.observed.frame.ids:
             warn("The profile-likelihood interval ignores the clusters. The bootstrap does not.")
-        length = np.linalg.norm(kernel.unwhiten[index])
-        axis, best = kernel.unwhiten[index] / length, found.details.best
-        kernel = eqx.tree_at(lambda k: k.starts, kernel, np.vstack([best.theta, kernel.starts]))
-
-        def profile(value: float) -> float:
-            held = (axis, np.asarray(value, float))
-            with jax.enable_x64():
-                return float(_profile(kernel, analysis.counts, found.assumptions, held))
-
+        length = np.linalg.norm(kernel.report[place])
+        axis = kernel.report[place] / length
         centre = float(axis @ best.theta)
-        error = np.sqrt(axis @ best.curvature.inverse @ axis * found.details.scale)
+        error = np.sqrt(axis @ best.curvature.inverse @ axis * scale)
         ends = (centre - _FURTHEST, centre + _FURTHEST)
+        profile = partial(self._profile, axis)
         limits = np.array(profile_interval(profile, centre, min(2 * error, 3.0), ends, level))
         limits = length * np.where(limits == ends, [-np.inf, np.inf], limits)
         if np.isnan(limits).any():
             warn("A profile-likelihood limit is NaN, as the fits on the way to it failed.")
         low, high = np.exp(limits) if place < ratios else limits
         return float(low), float(high)
+
+    def _profile(self, axis: np.ndarray, value: float) -> float:
+        """The highest log-likelihood with the parameters held at `value` along a unit vector."""
+        kernel = self._parts[0]
+        starts = np.vstack([self._found.details.best.theta, kernel.starts[:-1]])
+        held = replace(kernel, model=kernel.model.holding(axis, value), starts=starts)
+        details = replace(self._analysis, kernel=held).evaluate().details
+        return -details.best.loss / details.scale if details.best.status == Status.OK else np.nan
 
     @property
     def _parts(self) -> tuple[PrincipalKernel, Layout]:
@@ -121,35 +124,25 @@ class PrincipalEffectFit(Fit):
         return kernel, self._analysis.context
 
 
-_posterior = eqx.filter_jit(Model.posterior)
-
-
-@eqx.filter_jit
-def _profile(
-    kernel: PrincipalKernel, weights: Array, assumptions: Assumptions, held: tuple[Array, Array]
-) -> Array:
-    loss, sketch, scale = kernel.losses(weights, assumptions)
-    peaks = kernel.search(replace(loss, held=held), replace(sketch, held=held))
-    best = highest(peaks)
-    return jnp.where(best.status == Status.OK, -best.loss / scale, jnp.nan)
+_posterior = quick_jit(Model.posterior)
 
 
 class _ByStratum(Kernel):
     inner: PrincipalKernel
-    shares: Array  # every stratum by those that can have members
-    offsets: Array  # risk by parameter
-    strata: Array  # of each risk
+    slopes: Held  # model by column by parameter
+    cuts: Held  # threshold by parameter
+    shares: Held  # every stratum by those that can have members
+    offsets: Held  # risk by parameter
+    strata: Held  # of each risk
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         inner = self.inner
         _, status, details = inner(weights, assumptions)
-        theta = inner.model.ordered(details.best.theta)
-        weights = inner.tiles.weights(weights).ravel()
-        on_stratum, on_outcome = (
-            (theta[slice(*inner.model.slopes[m])] @ inner.tiles.designs[m][:, :-1]).ravel()
-            for m in (STRATUM, OUTCOME)
-        )
-        at_least = expit(theta[: inner.model.thresholds, None] + on_stratum)
+        theta, tiles = inner.model.linear(details.best.theta), inner.exact.tiles
+        weights = tiles.weights(inner.exact.source(weights)).ravel()
+        slopes = self.slopes @ theta
+        on_stratum, on_outcome = ((slopes[m] @ tiles.design).ravel() for m in (STRATUM, OUTCOME))
+        at_least = expit((self.cuts @ theta)[:, None] + on_stratum)
         at_least = jnp.pad(at_least, ((1, 1), (0, 0)), constant_values=((1, 0), (0, 0)))
         members = self.shares @ (at_least[:-1] - at_least[1:]) * weights
         events = members[self.strata] * expit((self.offsets @ theta)[:, None] + on_outcome)
@@ -161,4 +154,4 @@ class _ByStratum(Kernel):
         return replace(self, inner=self.inner.warmed(details))
 
     def footprint(self) -> int:
-        return self.inner.footprint() + 2 * len(self.strata) * len(self.inner.tiles.cell) * WIDTH
+        return self.inner.footprint() + 2 * len(self.strata) * self.inner.exact.tiles.index.size

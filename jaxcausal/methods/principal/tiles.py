@@ -1,150 +1,169 @@
 """The rows as the likelihood reads them: cell by cell, in small tiles.
 
-A tile of a whole chunk of replicates fits the processor's cache and needs no branches, which is
-several times as fast as whole columns are. A sketch is a few tiles that stand in for all the rows.
+A tile of a group of replicates fits the processor's cache and needs no branches, which is several
+times as fast as whole columns are. A sketch is a few tiles that stand in for all the rows.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 
-from ...frames.aliasing import independent_columns
+from ...numerics.glm_setup import distinct_rows
 from ...numerics.rows import Rows
-from ...numerics.shapes import bucket, pad
+from ...numerics.shapes import Held, bucket, pad
 from ...numerics.sketching import interpolating_rows, similar_rows
 
-WIDTH = 64  # rows in a tile
-_MOST_NODES = 2 * WIDTH  # interpolating rows in a cell
+WIDTH = 48  # rows in a tile; LLVM unrolls shorter loops where it should vectorise them
+_DEPTH = 2  # tiles to a cell in an interpolating sketch
 _TRUSTED_BELOW = 1e-6  # the squared error of an interpolation that beats grouping
 _MOST_NUMBERS = 1 << 24  # in a matrix of rows or units by interpolating rows
 
 
-class Tiles(eqx.Module):
-    designs: tuple[Array, ...]  # for each model: tile by column by row; the last column is ones
-    cell: Array  # of each tile
-    bounds: Array  # where each cell's tiles begin, and then where the last ends
-    rows: Rows | Array  # from the units' weights to the rows'; or a matrix that does the same
-    pool: Array | None  # each of those rows' flat position here; None if they are in position
+class Tiles(NamedTuple):
+    """A row's weight is its `multiplier` times the entry `index` of a vector, the source."""
 
-    def weights(self, units: Array) -> Array:
-        """Tile by row."""
-        weights = self.rows.weights(units) if isinstance(self.rows, Rows) else units @ self.rows
-        if self.pool is not None:
-            empty = jnp.zeros(len(self.cell) * WIDTH)
-            weights = empty.at[self.pool].add(weights, mode="promise_in_bounds")
-        return weights.reshape(-1, WIDTH)
+    design: Held  # tile by column by row; the last column is ones
+    cell: Held  # of each tile
+    index: Held
+    multiplier: Held
+
+    def weights(self, source: Array) -> Array:
+        return source.at[self.index].get(mode="promise_in_bounds") * self.multiplier
 
 
-def row_tiles(
-    histories: Sequence[np.ndarray], cell: np.ndarray, cells: int, kind: np.ndarray, rows: Rows
-) -> tuple[Tiles, np.ndarray]:
-    """The rows themselves, and each one's flat position. Rows of one `kind` are identical."""
-    pooled = 4 * (kind.max() + 1) <= len(kind)
+class Pool(NamedTuple):
+    """Each place's weight is the sum of its rows' weights."""
+
+    rows: Rows
+    place: Held
+
+
+class Sample(NamedTuple):
+    """The rows, or a sketch of them."""
+
+    tiles: Tiles
+    used: Held  # how many tiles come before the padding
+    mixing: Pool | Held | None  # from the units' weights to the source: sums, a matrix or nothing
+
+    def source(self, units: Array) -> Array:
+        if isinstance(self.mixing, Pool):
+            rows, place = self.mixing
+            empty = jnp.zeros(self.tiles.index.size)
+            return empty.at[place].add(rows.weights(units), mode="promise_in_bounds")
+        return units if self.mixing is None else units @ self.mixing
+
+
+def joined(samples: Sequence[Sample], units: Array) -> tuple[Tiles, Array, Array]:
+    """All the tiles, their source, and where each sample's tiles begin and end among them."""
+    parts, sources, spans = [], [sample.source(units) for sample in samples], []
+    tile = entry = 0
+    for (tiles, used, _), source in zip(samples, sources, strict=True):
+        parts.append(tiles._replace(index=tiles.index + entry))
+        spans.append(tile + np.arange(2) * used)
+        tile, entry = tile + len(tiles.cell), entry + len(source)
+    tiles = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+    return tiles, jnp.concatenate(sources), jnp.stack(spans)
+
+
+def exact_sample(
+    points: np.ndarray, cell: np.ndarray, cells: int, rows: Rows
+) -> tuple[Sample, np.ndarray]:
+    """The rows themselves, pooled if many are identical; and each one's flat place among them."""
+    first, kind = distinct_rows(cell, points)
+    pooled = 4 * len(first) <= len(kind)
     position = np.zeros(len(cell), int)
     for each in np.unique(cell):
         members = np.flatnonzero(cell == each)
-        labels = kind[members] if pooled else members
-        position[members] = np.unique(labels, return_inverse=True)[1]
-    tiles, place = _averaged(histories, cell, cells, position, np.ones(len(cell)), rows)
-    if not pooled:
-        unit, multiplier = _unpacked(rows, len(cell))
-        size = len(tiles.cell) * WIDTH
-        placed = Rows(np.bincount(place, unit, size).astype(np.int32), np.bincount(place, multiplier, size))
-        tiles = replace(tiles, rows=placed, pool=None)
-    return tiles, place
+        position[members] = np.unique(kind[members] if pooled else members, return_inverse=True)[1]
+    room = bucket(len(first) if pooled else len(cell)) // WIDTH + cells + 1
+    tiles, used, place = _tiled(points, cell, position, np.ones(len(cell)), room)
+    if pooled:
+        return Sample(tiles, used, Pool(rows, pad(place))), place
+    index, multiplier = np.zeros(room * WIDTH, np.int32), np.zeros(room * WIDTH)
+    index[place] = np.arange(len(cell)) if rows.unit is None else rows.unit[: len(cell)]
+    multiplier[place] = 1 if rows.multiplier is None else rows.multiplier[: len(cell)]
+    tiles = tiles._replace(index=index.reshape(-1, WIDTH), multiplier=multiplier.reshape(-1, WIDTH))
+    return Sample(tiles, used, None), place
 
 
 def grouped_sketch(
-    histories: Sequence[np.ndarray], cell: np.ndarray, cells: int, counts: np.ndarray, rows: Rows
-) -> Tiles:
+    points: np.ndarray, cell: np.ndarray, cells: int, rows: Rows, counts: np.ndarray
+) -> Sample:
     """The centres of groups of similar rows. Its likelihood is a true one, whatever the weights."""
-    points = _points(histories)
-    spare = max(4, points.shape[1] // 2)  # tiles, which the large cells share
+    spare = points.shape[1] // 2  # tiles, which the large cells share
     position = np.zeros(len(cell), int)
     for each in np.unique(cell):
         members = np.flatnonzero(cell == each)
-        tiles = 1 + int(spare * len(members) / len(cell))
-        position[members] = similar_rows(points[members], tiles * WIDTH)
-    return _averaged(histories, cell, cells, position, counts, rows, cells + spare)[0]
+        depth = 1 + int(spare * len(members) / len(cell))
+        position[members] = similar_rows(points[members], depth * WIDTH)
+    tiles, used, place = _tiled(points, cell, position, counts, cells + spare)
+    return Sample(tiles, used, Pool(rows, pad(place)))
 
 
-def interpolating_sketch(tiles: Tiles, units: int) -> Tiles | None:
-    """A sketch that is all but exact, or None if there are too many columns or units for one."""
-    assert isinstance(tiles.rows, Rows)
-    place = np.arange(len(tiles.cell) * WIDTH) if tiles.pool is None else np.asarray(tiles.pool)
-    unit, multiplier = _unpacked(tiles.rows, len(place))
-    by_unit = sparse.csc_array((multiplier, (unit, place)), (units, len(tiles.cell) * WIDTH))
-    used = np.unique(place[multiplier > 0])
-    cell = np.asarray(tiles.cell)[used // WIDTH]
-    if max(len(used), units * len(np.unique(cell))) * _MOST_NODES > _MOST_NUMBERS:
-        return None
-    histories = [np.asarray(design)[used // WIDTH, :-1, used % WIDTH] for design in tiles.designs]
-    columns, points = np.hstack(histories), _points(histories)
+def replicate_sketches(exact: Sample, grouped: Sample, cells: int, units: int) -> list[Sample]:
+    """The grouped sketch and, unless the rows are pooled or too varied, an interpolating one.
 
-    found, sizes = {}, np.zeros(len(tiles.bounds) - 1, int)
+    That is all but exact near the full fit, but far from it may have no maximum.
+    """
+    tiles, most = exact.tiles, _DEPTH * WIDTH
+    tile, row = np.nonzero(tiles.multiplier)
+    if exact.mixing is not None or max(len(row), units * cells) * most > _MOST_NUMBERS:
+        return [grouped]
+    entries = (tiles.multiplier[tile, row], (tiles.index[tile, row], np.arange(len(row))))
+    by_unit = sparse.csc_array(entries, (units, len(row)))
+    points, cell = tiles.design[tile, :-1, row], tiles.cell[tile]
+    nodes, position, spread = [], [], []
     for each in np.unique(cell):
         members = np.flatnonzero(cell == each)
-        nodes, matrix, error = interpolating_rows(points[members], _MOST_NODES)
+        chosen, matrix, error = interpolating_rows(points[members], most)
         if not error < _TRUSTED_BELOW:
-            return None
-        found[each], sizes[each] = (members[nodes], by_unit[:, used[members]] @ matrix), len(nodes)
-    bounds = _bounds(sizes)
-    size = max(bounds[-1], 3 * len(sizes) // 2) * WIDTH
-    chosen, spread = np.zeros((columns.shape[1], size)), np.zeros((units, size))
-    for each, (nodes, matrix) in found.items():
-        span = bounds[each] * WIDTH + np.arange(len(nodes))
-        chosen[:, span], spread[:, span] = columns[nodes].T, matrix
-    return Tiles(*_packed(chosen, histories, bounds), bounds, spread, None)
+            return [grouped]
+        nodes += members[chosen].tolist()
+        position += list(range(len(chosen)))
+        spread.append(by_unit[:, members] @ matrix)
+    given = (points[nodes], cell[nodes], np.array(position), np.ones(len(nodes)))
+    sketch, used, place = _tiled(*given, _DEPTH * cells)
+    assert isinstance(grouped.mixing, Pool)
+    rows, group = grouped.mixing
+    unit = np.arange(len(group)) if rows.unit is None else rows.unit
+    multiplier = np.arange(len(group)) < len(row) if rows.multiplier is None else rows.multiplier
+    groups, column = np.unique(group, return_inverse=True)
+    sums = sparse.csc_array((1.0 * multiplier, (unit, column)), (units, len(groups))).toarray()
+    return [
+        _dense(grouped.tiles, grouped.used, groups, sums),
+        _dense(sketch, used, place, np.hstack(spread)),
+    ]
 
 
-def _averaged(
-    histories: Sequence[np.ndarray],
-    cell: np.ndarray,
-    cells: int,
-    position: np.ndarray,
-    counts: np.ndarray,
-    rows: Rows,
-    room: int = 0,
-) -> tuple[Tiles, np.ndarray]:
-    """At each `position` within a cell, the mean of the rows that share it."""
-    sizes = np.zeros(cells, int)
-    np.maximum.at(sizes, cell, position + 1)
-    bounds = _bounds(sizes)
-    place, size = bounds[cell] * WIDTH + position, (room or bucket(bounds[-1])) * WIDTH
+def _dense(tiles: Tiles, used: Held, place: np.ndarray, matrix: np.ndarray) -> Sample:
+    """`matrix` is unit by place. Its product is far quicker than a scatter, for many replicates."""
+    index = np.zeros(tiles.index.size, np.int32)
+    index[place] = np.arange(len(place))
+    return Sample(tiles._replace(index=index.reshape(-1, WIDTH)), used, pad(matrix.T).T.copy())
+
+
+def _tiled(
+    points: np.ndarray, cell: np.ndarray, position: np.ndarray, counts: np.ndarray, room: int
+) -> tuple[Tiles, np.ndarray, np.ndarray]:
+    """At each `position` within a cell, the mean of the rows that share it.
+
+    Also how many of the `room` tiles that takes, and each row's flat place.
+    """
+    depths = np.zeros(cell.max() + 1, int)
+    np.maximum.at(depths, cell, position // WIDTH + 1)
+    place, size = (np.cumsum(depths) - depths)[cell] * WIDTH + position, room * WIDTH
     totals = np.bincount(place, counts, size)
-    sums = [np.bincount(place, counts * column, size) for column in np.hstack(histories).T]
-    means = np.reshape(sums, (-1, size)) / np.where(totals > 0, totals, 1)
-    pool = pad(place.astype(np.int32))
-    return Tiles(*_packed(means, histories, bounds), bounds, rows, pool), place
-
-
-def _points(histories: Sequence[np.ndarray]) -> np.ndarray:
-    columns = np.hstack(histories)
-    return columns[:, independent_columns(columns)]
-
-
-def _unpacked(rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
-    unit = np.arange(count) if rows.unit is None else np.asarray(rows.unit)[:count]
-    return unit, np.ones(count) if rows.multiplier is None else np.asarray(rows.multiplier)[:count]
-
-
-def _bounds(sizes: np.ndarray) -> np.ndarray:
-    return np.append(0, np.cumsum(-(-sizes // WIDTH))).astype(np.int32)
-
-
-def _packed(
-    columns: np.ndarray, histories: Sequence[np.ndarray], bounds: np.ndarray
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """The designs and cells of tiles. `columns` is all the histories' columns by flat position."""
-    ones, count = np.ones(columns.shape[1]), columns.shape[1] // WIDTH
-    designs = tuple(
-        np.vstack([part, ones]).reshape(-1, count, WIDTH).swapaxes(0, 1).copy()
-        for part in np.split(columns, np.cumsum([history.shape[1] for history in histories])[:-1])
+    sums = [np.bincount(place, counts * column, size) for column in points.T]
+    columns = np.vstack([*sums, totals]) / np.where(totals > 0, totals, 1)
+    tiles = Tiles(
+        columns.reshape(-1, room, WIDTH).swapaxes(0, 1).copy(),
+        pad(np.repeat(np.arange(len(depths), dtype=np.int32), depths), room),
+        np.arange(size, dtype=np.int32).reshape(room, WIDTH),
+        np.sign(totals).reshape(room, WIDTH),
     )
-    cell = np.repeat(np.arange(len(bounds) - 1, dtype=np.int32), np.diff(bounds))
-    return designs, pad(cell, count)
+    return tiles, np.asarray(depths.sum()), place.astype(np.int32)
