@@ -1,7 +1,7 @@
 """The Aalen-Johansen estimator as a function of the rows' weights.
 
-`risk_sets.arrange` sorts the rows into blocks of time once. A replicate is then one scatter and a
-few running sums over the blocks.
+`risk_sets.arrange` sorts the rows into blocks of time once. A replicate is then one scatter and
+one pass over the blocks.
 """
 
 import functools
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .lanes_last import lanes_last
 
 _ROUNDING = 1e-13
 
@@ -42,6 +44,13 @@ class ProductLimit(eqx.Module):
     first: Array | None  # for each of those, where its cluster's run begins
     shape: tuple[int, int, int] = eqx.field(static=True)
 
+    @property
+    def layout(self) -> tuple[int, int, int]:
+        """The table that `walk` reads: group by block by kind. It has a spare block, since lanes
+        that lie a power of two apart in memory compete for the same lines of the cache."""
+        kinds, groups, blocks = self.shape
+        return groups, blocks + 1, kinds
+
     def steps(self, weights: Array) -> Steps:
         table = _tally(weights, self.cell, self.shape)
         events = table[1:].sum(axis=0)
@@ -64,8 +73,46 @@ class ProductLimit(eqx.Module):
 
     def risks(self, weights: Array, causes: int) -> tuple[Array, Array]:
         """The first `causes` risks, as cause by group by time; and each group's weight."""
-        risk, total = _risks(self, weights, causes)
-        return jnp.where(risk > 1 - _ROUNDING, 1.0, risk), total
+        return _risks(self, weights, causes)
+
+    def slots(self) -> Array:
+        """Each row's place in `layout`, as a flat index."""
+        kinds, groups, blocks = self.shape
+        place = self.cell % (groups * blocks)
+        return (place + place // blocks) * kinds + self.cell // (groups * blocks)
+
+    def walk(self, causes: int, table: Array, entering: Array | None = None) -> tuple[Array, Array]:
+        """`risks` from the weights summed in `layout`, and by group and block of any delayed entry.
+
+        It takes one block at a time. Under `vmap` each step is then arithmetic across the lanes,
+        several times as fast as running sums, and the padding costs nothing. Whatever is in
+        block 0 counts in the group's weight alone.
+        """
+        kinds = table.shape[-1]
+        total = table.reshape(len(table), -1).sum(axis=1)
+        present = (total if entering is None else entering[:, 0]) - table[:, 0].sum(axis=1)
+
+        def curve(group: Array) -> Array:
+            def step(block: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+                at_risk, event_free, risk = state
+                leaving = lax.dynamic_slice(table, (group, block, np.int32(0)), (1, 1, kinds))[0, 0]
+                censored, events = leaving[0], leaving[1:].sum()
+                share = jnp.where(events > 0, event_free / jnp.maximum(at_risk, events), 0.0)
+                at_risk -= events + censored
+                if entering is not None:
+                    at_risk += entering[group, block]
+                return at_risk, event_free - share * events, risk + share * leaving[1 : causes + 1]
+
+            def span(state: tuple[Array, ...], ends: Array) -> tuple[tuple[Array, ...], Array]:
+                state = lax.fori_loop(ends[0], ends[1], step, state)
+                return state, state[2]
+
+            ends = jnp.pad(self.asked[group], (1, 0)) + 1
+            start = (present[group], jnp.ones(()), jnp.zeros(causes))
+            return lax.scan(span, start, jnp.stack([ends[:-1], ends[1:]], axis=1))[1]
+
+        risks = lax.map(curve, jnp.arange(len(table), dtype=jnp.int32))
+        return _rounded(risks.transpose(2, 0, 1)), total
 
     def follow_up(self, steps: Steps) -> tuple[Array, Array]:
         """By group and time: the weight at risk, and the share not hidden by censoring or entry."""
@@ -143,68 +190,37 @@ class ProductLimit(eqx.Module):
         return by_block[..., jnp.arange(len(self.asked))[:, None], self.asked]
 
 
-def _plain_risks(limit: ProductLimit, weights: Array, causes: int) -> tuple[Array, Array]:
-    steps = limit.steps(weights)
-    return limit.when_asked(steps.risk[:causes]), steps.total
-
-
-def _risks_by_lane(limit: ProductLimit, weights: Array, causes: int) -> tuple[Array, Array]:
-    """The same for a row of weights in each lane, stepping through the blocks.
-
-    With the lanes on the last axis every step is vector arithmetic. That is several times as fast
-    as what `vmap` makes of the scatter and the running sums.
-    """
-    kinds, groups, blocks = limit.shape
-    nothing = jnp.zeros((groups, len(weights)))
-
-    def tally(cell: Array, size: int) -> Array:
-        by_block = cell % blocks * size + cell // blocks
-        return _tally(weights.T, by_block, (blocks, size // groups, groups))
-
-    def remaining(table: Array) -> Array:
-        return lax.scan(lambda later, now: (later + sum(now),) * 2, nothing, table, reverse=True)[1]
-
-    def step(state: tuple[Array, Array], block: Any) -> tuple[tuple[Array, Array], Array]:
-        (event_free, risk), (table, staying, waiting) = state, block
-        at_risk, events = staying - waiting, sum(table[1:])
-        each = jnp.where(at_risk > _ROUNDING * waiting, event_free / at_risk, 0.0)
-        emptied = (events > 0) & (at_risk - events <= _ROUNDING * waiting)
-        risk += each * table[1 : causes + 1]
-        return (jnp.where(emptied, 0.0, event_free - each * events), risk), risk
-
-    table = tally(limit.cell, kinds * groups)
-    staying = remaining(table)
-    waiting = jnp.zeros(blocks) if limit.entry is None else remaining(tally(limit.entry, groups))
-    start = (nothing + 1, jnp.zeros((causes, *nothing.shape)))
-    risk = lax.scan(step, start, (table, staying, waiting))[1]
-    asked = risk[limit.asked, :, jnp.arange(groups)[:, None]]
-    return asked.transpose(3, 2, 0, 1), staying[0].T
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _risks(limit: ProductLimit, weights: Array, causes: int) -> tuple[Array, Array]:
-    plain = functools.partial(_plain_risks, causes=causes)
-    risks = jax.custom_batching.custom_vmap(lambda limit, weights: plain(limit, weights))
+    def walked(limit: ProductLimit, weights: Array) -> tuple[Array, Array]:
+        table = _tally(weights, limit.slots(), limit.layout)
+        entering = None if limit.entry is None else _tally(weights, limit.entry, limit.shape[1:])
+        walk = functools.partial(limit.walk, causes)
+        return (walk if weights.ndim == 1 else jax.vmap(walk, -1, -1))(table, entering)
 
-    @risks.def_vmap
-    def by_lane(lanes: int, batched: Any, limit: ProductLimit, weights: Array) -> Any:
-        if any(jax.tree.leaves(batched[0])):
-            axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
-            return jax.vmap(plain, axes)(limit, weights), (True, True)
-        return _risks_by_lane(limit, weights, causes), (True, True)
-
-    return risks(limit, weights)
+    return lanes_last(walked, limit, weights)
 
 
 @_risks.defjvp
 def _risks_jvp(causes: int, primals: tuple, tangents: tuple) -> Any:
-    return jax.jvp(lambda w: _plain_risks(primals[0], w, causes), primals[1:], tangents[1:])
+    """A walk has no reverse mode, and running sums are the faster for a single set of weights."""
+    limit = primals[0]
+
+    def summed(weights: Array) -> tuple[Array, Array]:
+        steps = limit.steps(weights)
+        return _rounded(limit.when_asked(steps.risk[:causes])), steps.total
+
+    return jax.jvp(summed, primals[1:], tangents[1:])
 
 
 def _tally(weights: Array, cell: Array, shape: tuple[int, ...]) -> Array:
     lanes = weights.shape[1:]
     empty = jnp.zeros((int(np.prod(shape)), *lanes))
     return empty.at[cell].add(weights, mode="promise_in_bounds").reshape(*shape, *lanes)
+
+
+def _rounded(risk: Array) -> Array:
+    return jnp.where(risk > 1 - _ROUNDING, 1.0, risk)
 
 
 def _reciprocal(values: Array, usable: Array) -> Array:

@@ -9,7 +9,11 @@ import pandas as pd
 from ..inference.terms import term_name
 from ..methods.placebo import PlaceboDesign
 from ..methods.placebo.lines import Likelihood
+from ..methods.placebo.trials import draw
+from ..numerics.compiling import quick_jit
 from .result import Simulation
+
+_draw = quick_jit(draw)
 
 
 class PlaceboData(NamedTuple):
@@ -25,9 +29,8 @@ def counterfactual_placebo(size: int, *, seed: int = 0, **design: Any) -> Simula
     `jaxcausal.counterfactual_placebo(*data)` analyses it.
     """
     plan = PlaceboDesign(size, **design)
-    draw, shared = plan._draw_stage(seed)
     with jax.enable_x64():
-        sample = jax.device_get(jax.jit(draw)(shared, np.asarray(0))[0])
+        sample = jax.device_get(_draw(plan._draw_stage(seed).shared, np.asarray(0))[0])
     cohorts = _counts(sample.cohort_events[:, :size], sample.cohort_time[:size])
     trial = _counts(sample.trial_events, float(plan.follow_up))
     trial.insert(0, "arm", pd.Categorical(list(plan._arms), list(plan._arms), ordered=True))

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special, stats
 
 import jaxcausal as jc
 from bench.peers import competing as peer
+from jaxcausal.inference.analysis import resample_members
 from jaxcausal.methods.competing.selection import stratum_risk
 from tests import support
 
@@ -72,12 +74,14 @@ def colon():
 
 def test_sensitivity_pstrat(colon):
     expected = support.reference("competing_colon_sensitivityPStrat")["values"]
-    fit = colon(cause=1, at=450)
-    curve = column(fit.sensitivity(beta=expected["beta"]), "effect")
+    fit = colon(cause=1, at=[450, 730, 1825])
+    curve = column(fit.sensitivity(beta=expected["beta"]), "effect[450]")
     assert_allclose(curve, expected["ce"], rtol=0, atol=1e-6)
     assert_allclose(curve, expected["ce_uniroot"], rtol=0, atol=1e-10)
-    assert_allclose(fit.ignorance_region(), expected["bounds"], rtol=0, atol=1e-12)
-    assert_allclose(fit.estimates.iloc[3:], [expected[name] for name in ("gamma", "F1", "F0")])
+    bounds = [bound[450] for bound in fit.ignorance_region()]
+    assert_allclose(bounds, expected["bounds"], rtol=0, atol=1e-12)
+    parts = fit.estimates[["gamma", "risk_treated[450]", "risk_control[450]"]]
+    assert_allclose(parts, [expected[name] for name in ("gamma", "F1", "F0")])
 
 
 @pytest.mark.filterwarnings("ignore:.*the lower bound rests on a risk that is cut")
@@ -251,11 +255,19 @@ def test_tipping_point(fit):
 
 def test_row_order_counts_and_clusters(data, fit):
     support.assert_same_fit(fit, analyse(data.sample(frac=1, random_state=0), beta=1), 1e-10)
-    half = data.iloc[:760].assign(n=2, id=np.arange(760))
-    twice = pd.concat([half, half])
-    support.assert_same_fit(analyse(half, counts="n"), analyse(twice), 1e-10)
-    clustered = analyse(twice, cluster="id").summary()
-    assert_allclose(clustered, analyse(half.assign(n=1), counts="n").summary(), rtol=1e-10)
+    counted = data.assign(n=1 + (data.index < 12))
+    support.assert_same_fit(
+        analyse(counted, counts="n"), analyse(pd.concat([data, data[:12]])), 1e-10
+    )
+    twice = pd.concat([data.assign(id=data.index)] * 2)
+    support.assert_same_fit(analyse(twice, cluster="id", beta=1), fit, 1e-10)
+
+
+def test_drawing_into_the_table_gives_the_usual_replicates(data):
+    fit = analyse(data.assign(n=1 + (data.index < 12)), counts="n", beta=1)
+    usual = jc.Fit(replace(fit._analysis, resampler=resample_members).solve(), fit.diagnostics)
+    own, expected = (x.bootstrap(50, strata="arm").draws for x in (fit, usual))
+    assert_allclose(own, expected, atol=1e-14)
 
 
 def test_similar_data_share_a_compilation(fit):
@@ -268,7 +280,8 @@ def test_similar_data_share_a_compilation(fit):
 def test_a_landmark_derives_the_early_events(data):
     rng = np.random.default_rng(0)
     timed = data.assign(
-        time=data["time"].fillna(2.0), event=data["event"].fillna(pd.Series(rng.choice([1, 2], 1520)))
+        time=data["time"].fillna(2.0),
+        event=data["event"].fillna(pd.Series(rng.choice([1, 2], 1520))),
     )
     weaned = timed.index[timed["event"] == 3][:50]
     timed.loc[weaned, "time"] = 1.0
@@ -287,7 +300,9 @@ def test_a_landmark_derives_the_early_events(data):
 
 def test_labelled_and_pooled_causes(data, fit):
     names = {0: "censored", 1: "HIV", 2: "death", 3: "weaned"}
-    labelled = data.assign(event=data["event"].map(names), early=data["early"].map({0: "No", 1: "yes"}))
+    labelled = data.assign(
+        event=data["event"].map(names), early=data["early"].map({0: "No", 1: "yes"})
+    )
     support.assert_same_fit(analyse(labelled, cause="weaned", beta=1), fit)
     merged = data.assign(event=data["event"].replace(2, 3))
     support.assert_same_fit(analyse(labelled, cause=["death", "weaned"]), analyse(merged))
@@ -365,7 +380,11 @@ def test_plots(fit, general):
     ("change", "options", "message"),
     [
         ({"arm": 1}, {}, "nothing to compare"),
-        ({"early": lambda d: d["early"] | d["arm"]}, {}, "Every row has an early event where arm is 1"),
+        (
+            {"early": lambda d: d["early"] | d["arm"]},
+            {},
+            "Every row has an early event where arm is 1",
+        ),
         ({"early": 0}, {}, "missing values"),
         ({"early": 2}, {}, "must be binary"),
         ({"time": lambda d: -d["time"]}, {}, "negative"),

@@ -224,7 +224,9 @@ def test_plots_draw_the_curves(fit):
     assert_allclose(line.get_xydata(), [[0, 0], *expected.to_numpy()])
     assert [len(ax.collections) for ax in fit.plot_causes()] == [2, 2, 2]
     assert fit.plot("risk[a,1,6]").get_yticklabels()[0].get_text() == "risk[a,1,6]"
-    assert_allclose(fit.small_sample().curves()["std_error"], curves["std_error"] * (150 / 149) ** 0.5)
+    assert_allclose(
+        fit.small_sample().curves()["std_error"], curves["std_error"] * (150 / 149) ** 0.5
+    )
 
 
 @pytest.mark.parametrize(

@@ -61,8 +61,11 @@ def published(**options):
 def assert_matches_metafor(fit, key):
     values = reference(key)["values"]
     expected = [values[name] for name in ("mu_U", "mu_V", "sd_U", "sd_V", "rho")]
-    assert_allclose(fit.estimates[MOMENTS], expected, atol=1e-5)
-    assert fit.diagnostics["log_likelihood"] == pytest.approx(values["loglik"], abs=1e-7)
+    # metafor's own two optimisers differ by this much; its maximum must not be the higher one.
+    assert_allclose(
+        fit.estimates[MOMENTS], expected, atol=1e-5 + values["max_abs_diff_default_nlminb"]
+    )
+    assert -1e-10 < fit.diagnostics["log_likelihood"] - values["loglik"] < 1e-7
 
 
 # Outside numbers
@@ -72,10 +75,21 @@ def assert_matches_metafor(fit, key):
 def test_the_papers_cohorts_match_metafor_and_the_authors(link):
     fit = published(link=link, efficacy_interval="symmetric")
     assert_matches_metafor(fit, f"placebo_hiv_rgc_ml_{link}")
-    # Their placebo rate is 0.0001 from (7) at their own parameters, and their limits 0.0003.
-    theirs = reference("placebo_authors_recorded_outputs")["values"][f"likelihood_{link}"]
-    expected = [[theirs["incidence"], *theirs["ci"]], [theirs["pe"], *theirs["pe_ci"]]]
-    assert_allclose(fit.summary()[LIMITS][:2], expected, atol=1e-3)
+    recorded = reference("placebo_authors_recorded_outputs")["values"]
+    mean_u, mean_v, var_u, var_v, tie = recorded[f"ml_{link}_mu_mu_var_var_rho"]
+    assert_allclose(
+        fit.estimates[MOMENTS], [mean_u, mean_v, var_u**0.5, var_v**0.5, tie], atol=1e-4
+    )
+    marker, variance = plain.on_link(1313, 6243, link)
+    line = mean_u + tie * np.sqrt(var_u * var_v) / (var_v + variance) * (marker - mean_v)
+    rate = special.expit(line) if link == "logit" else np.exp(line)
+    assert fit.estimates["placebo_rate"] == pytest.approx(rate, abs=2e-6)
+    # What they record is not (7) at their own parameters: it shrinks the marker as if
+    # that had four or five times its variance. So it is near ours, with wider intervals.
+    theirs, ours = recorded[f"likelihood_{link}"], fit.summary()[LIMITS][:2].to_numpy()
+    assert_allclose(ours[:, 0], [theirs["incidence"], theirs["pe"]], atol=3e-4)
+    widths = np.diff([theirs["ci"], theirs["pe_ci"]]) / np.diff(ours[:, 1:])
+    assert ((widths > 1) & (widths < 1.025)).all()
 
 
 def test_the_placebo_rate_for_the_papers_cohorts():

@@ -108,7 +108,7 @@ def fit_incidence(
     tally = np.bincount(cells, None if copies is None else copies[used], np.prod(shape))
     table = pd.DataFrame(
         tally.reshape(shape).astype(int),
-        pd.Index(events.groups, name=events.group_name) if events.group_name else ["all"],
+        ["all"] if events.group_name is None else pd.Index(events.groups, name=events.group_name),
         ["censored", *events.causes],
     )
     return publish(IncidenceFit, found, diagnostics | {"events": table}, warnings)

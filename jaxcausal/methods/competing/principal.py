@@ -138,8 +138,9 @@ def principal_competing_risks(
         assumptions["harmed"] = Assumption(least if harmed is None else harmed, *allowed)
         assumptions["eta"] = Assumption(0.0 if eta is None else eta, -np.inf, np.inf)
     named = " or ".join(label(causes[k - 1]) for k in chosen)
+    kernel = Selection(limit, events.rows, pad(cells), known, bool(monotone))
     found = Analysis(
-        kernel=Selection(limit, events.rows, pad(cells), known, bool(monotone)),
+        kernel=kernel,
         terms=terms,
         units=events.units,
         estimand=f"Risk of {event} = {named}{'' if trial.many else f' by time {times[0]:g}'}, "
@@ -149,6 +150,7 @@ def principal_competing_risks(
         assumptions=assumptions,
         headline=[name for stem in trial.contrasts for name in trial.names(stem)],
         limits=term_limits,
+        resampler=kernel.resampler,
         context=trial,
     ).solve()
 
@@ -196,7 +198,9 @@ def _terms(trial: Trial) -> tuple[list[Term], np.ndarray]:
     """The terms in the kernel's order, and whether follow-up reaches the time of each."""
     control, treated = trial.times <= trial.events.last[:, None]
     shares = ["gamma"] if trial.monotone else ["gamma", "phi"]
-    terms = [Term(n, steady=stem != "effect") for stem in trial.contrasts for n in trial.names(stem)]
+    terms = [
+        Term(n, steady=stem != "effect") for stem in trial.contrasts for n in trial.names(stem)
+    ]
     terms += [Term(name, steady=trial.monotone) for name in shares]
     terms += [Term(name, "logit") for name in trial.names("risk_treated")]
     terms += [Term(name, "logit", steady=trial.monotone) for name in trial.names("risk_control")]

@@ -4,6 +4,7 @@ The subjects of an arm who had no early event are a mixture: a `share` of them b
 stratum, and the rest would have had an early event in the other arm.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ...inference.analysis import resample_members
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...numerics.product_limit import ProductLimit
+from ...numerics.resampling import Listed
 from ...numerics.rows import Rows
 from ...numerics.status import Status, fail_if
 
@@ -59,9 +62,15 @@ def extreme_risk(risk: Array, share: Array, upper: ArrayLike, held_share: Array)
     return jnp.where(share > 0, jnp.where((bound < 0) | (bound > 1), cut, bound), vanishing)
 
 
+@jax.custom_jvp
 def _standing_for(value: Array, smooth: Array) -> Array:
-    """`value`, with the derivatives of `smooth`."""
-    return lax.stop_gradient(value) + (smooth - lax.stop_gradient(smooth))
+    """`value`, with the derivatives of `smooth`, which replicates therefore never compute."""
+    return value
+
+
+@_standing_for.defjvp
+def _standing_for_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _standing_for(*primals), tangents[1]
 
 
 def _selected(risk: Array, share: Array, log_odds: Array, held_share: Array) -> Array:
@@ -78,7 +87,13 @@ def monotone_terms(risk: Array, free: Array, assumptions: Assumptions) -> Array:
     gamma = _standing_for(jnp.minimum(ratio, 1.0), gamma)
     selected = _selected(treated, gamma, assumptions["beta"], gamma)
     lower, upper = extreme_risk(treated, gamma, jnp.array([[False], [True]]), gamma) - control
-    return jnp.concatenate([selected - control, lower, upper, gamma[None], selected, control])
+    # What moves with beta is added last, so that a curve builds the other terms only once.
+    steady = jnp.concatenate(
+        [-control, lower, upper, gamma[None], jnp.zeros_like(control), control]
+    )
+    times, none = np.arange(len(control)), np.full(len(control), -1)
+    source = np.concatenate([times, none, none, [-1], times, none])
+    return steady + jnp.where(source >= 0, selected[source], 0.0)
 
 
 def general_terms(risk: Array, free: Array, assumptions: Assumptions) -> Array:
@@ -112,6 +127,19 @@ class Observed(NamedTuple):
     slopes: Array  # of each term, in each arm's risk and then in each arm's `free`
 
 
+class Tallied(NamedTuple):
+    """A replicate that stands in for the weights: the limit's table, early events in block 0."""
+
+    table: Array
+
+
+class DrawTallied(eqx.Module):
+    members: Listed
+
+    def __call__(self, key: Array) -> Tallied:
+        return Tallied(self.members(key))
+
+
 class Selection(Kernel):
     limit: ProductLimit  # the arms are its groups, and the cause of interest is its first
     rows: Rows
@@ -119,14 +147,22 @@ class Selection(Kernel):
     known: Array | np.ndarray  # for each term, whether follow-up reaches its time
     monotone: bool = eqx.field(static=True)
 
-    def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        by_row = self.rows.weights(weights)
-        risk = self.limit.risks(by_row, causes=1)[0][0]
-        randomised, selected = (by_row @ self.cells).reshape(2, 2)
+    def __call__(self, weights: Array | Tallied, assumptions: Assumptions) -> Result:
+        if isinstance(weights, Tallied):
+            table = weights.table.reshape(self.limit.layout)
+            (risk,), randomised = self.limit.walk(1, table)
+            selected = randomised - table[:, 0, 1]
+        else:
+            by_row = self.rows.weights(weights)
+            (risk,), _ = self.limit.risks(by_row, 1)
+            randomised, selected = (by_row @ self.cells).reshape(2, 2)
         free = jnp.minimum(lax.stop_gradient(selected / randomised), 1.0)
         free = _standing_for(free, selected / randomised)
         terms = monotone_terms if self.monotone else general_terms
         values = jnp.where(self.known, terms(risk, free, assumptions), jnp.nan)
+        status = fail_if(selected <= 0, Status.EMPTY_GROUP)
+        if isinstance(weights, Tallied):
+            return Result(values, status)
 
         risk, free, weights, held = lax.stop_gradient((risk, free, weights, assumptions))
         steps = self.limit.steps(self.rows.weights(weights))
@@ -135,7 +171,19 @@ class Selection(Kernel):
         # A term depends on the risks at one time only, so all times can move together.
         slopes = jax.jacfwd(lambda x: terms(risk + x[:2, None], free + x[2:], held))(jnp.zeros(4))
         details = Observed(risk, variance, self.limit.follow_up(steps)[1], randomised, free, slopes)
-        return Result(values, fail_if(selected <= 0, Status.EMPTY_GROUP), details)
+        return Result(values, status, details)
+
+    def resampler(self, scheme: str, counts: np.ndarray, strata: np.ndarray) -> Any:
+        """The usual resamples, with each subject drawn counted straight into the table."""
+        usual = resample_members(scheme, counts, strata)
+        if not isinstance(usual, Listed) or self.rows.unit is not None:
+            return usual
+        size, early = int(np.prod(self.limit.layout)), ~self.cells[:, 2:].any(axis=1)
+        slots = np.where(early, size // 2 * self.cells[:, 1] + 1, self.limit.slots()).astype(
+            np.int32
+        )
+        slots = slots if usual.unit is None else slots[usual.unit]
+        return DrawTallied(replace(usual, unit=slots, size=size))
 
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
         """Without clusters the two risks and the two shares are uncorrelated: (7) and (9)."""

@@ -114,6 +114,7 @@ class PlaceboDesign:
         There is a row for each `trial` and `term` (the placebo rate and the efficacies), with its
         `truth` and the columns of a summary, which are NaN if the analysis failed. A trial
         depends on the design, the seed and its number alone. Bootstraps have 1,000 replicates.
+        With the log link the analyses take `sampling="poisson"`, as the counts are drawn.
         """
         interval = choose_interval(method, target, efficacy_interval)
         check_level(level)

@@ -159,7 +159,8 @@ def counterfactual_placebo(
     marker_rate = corrected(own.arrays.events[-1]) / own.arrays.time[-1] * np.exp(-marker_effect)
     low, high = external.table["marker_rate"].agg(["min", "max"])
     outside = not low * (1 - 1e-12) <= marker_rate <= high * (1 + 1e-12)
-    boundary = [name for name in line.scales if np.isnan(found.errors[_place(found, name)])]
+    errors = dict(zip(found.analysis.names, found.errors, strict=True))
+    boundary = [name for name in line.scales if np.isnan(errors[name])]
     warnings = [*external.warnings, *own.warnings, *_boundary_warnings(found, boundary, target)]
     if outside:
         warnings.append(
@@ -180,10 +181,6 @@ def counterfactual_placebo(
     if method == "likelihood":
         diagnostics["log_likelihood"] = float(found.details.loglik)
     return publish(PlaceboFit, found, diagnostics, warnings)
-
-
-def _place(found: Evaluation, name: str) -> int:
-    return found.analysis.names.get_loc(name)
 
 
 def _boundary_warnings(found: Evaluation, boundary: list[str], target: str) -> list[str]:

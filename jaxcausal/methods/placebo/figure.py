@@ -12,6 +12,7 @@ from ...inference.axes import COLOURS, GUIDE, legend, log_axis, new_axes, percen
 from ...inference.intervals import critical_value
 from ...inference.kernel import Assumptions
 from ...inference.terms import SCALES
+from ...numerics.compiling import quick_jit
 from .kernel import Placebo
 from .limits import kernel_of
 from .lines import LineFit
@@ -78,7 +79,7 @@ def linkage(
     return ax
 
 
-@jax.jit
+@quick_jit
 def _line(
     kernel: Placebo, fit: LineFit, grid: Array, assumptions: Assumptions
 ) -> tuple[Array, Array]:

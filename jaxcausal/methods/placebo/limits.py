@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from ...inference.profile import profile_interval
 from ...inference.replicates import draw_stage, refit_stage
 from ...inference.runner import run_lanes
 from ...inference.terms import Term, term_name
+from ...numerics.compiling import quick_jit
 from ...numerics.status import Status
 from ...options import check_choice
 from .kernel import Placebo, Redrawn, Trial
@@ -116,7 +116,7 @@ def trial_cumulants(found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     return by_events**2 @ variance + by_residual**2, by_events**3 @ (variance * (1 - 2 * chance))
 
 
-@eqx.filter_jit
+@quick_jit
 def _trial_slopes(kernel: Any, weights: Array, events: Array, assumptions: Assumptions) -> Any:
     def values(events: Array, residual: Array) -> Array:
         return kernel(Redrawn(weights, events, residual), assumptions).values
@@ -145,7 +145,7 @@ def _correlation_limits(found: Evaluation, line: Likelihood, level: float) -> tu
     return profile_interval(profile, found["correlation"], 0.1, (-1.0, 1.0), level)
 
 
-@jax.jit
+@quick_jit
 def _loglik(line: Likelihood, weights: Array, within: Array) -> Array:
     fit = line.fit(weights, within)
     assert fit.loglik is not None
