@@ -36,7 +36,7 @@ DENOMINATORS = {
 HAZARD = ["visit", "site", "past_mean(condom)", "past_mean(sex)"]
 
 
-def _logistic(y, x, weights, tolerance):
+def _logistic(y, x, weights):
     """Coefficients. statsmodels does not converge with aliased columns, so they are set to 0."""
     triangle, order = qr(x.T @ x, mode="r", pivoting=True)
     kept = order[np.abs(np.diag(triangle)) > 1e-13 * abs(triangle[0, 0])]
@@ -44,7 +44,7 @@ def _logistic(y, x, weights, tolerance):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # separation is expected
         model = sm.GLM(y, x[:, kept], family=sm.families.Binomial(), var_weights=weights)
-        coefficients[kept] = model.fit(tol=tolerance).params
+        coefficients[kept] = model.fit().params
     return coefficients
 
 
@@ -78,8 +78,8 @@ class Mira:
         self.starts = np.cumsum(self.lengths) - self.lengths
         self.truncate = truncate
 
-    def __call__(self, picks=None, tolerance=1e-8):
-        """The estimates of `TERMS`."""
+    def __call__(self, picks=None, counts=None):
+        """The estimates of `TERMS`. `counts` weights the subjects, for taking derivatives."""
         picks = np.arange(len(self.lengths)) if picks is None else picks
         lengths = self.lengths[picks]
         subject = np.repeat(np.arange(len(picks)), lengths)
@@ -88,6 +88,7 @@ class Mira:
         )
         d = {name: values[rows] for name, values in self.columns.items()}
         visits = np.arange(1, self.columns["visit"].max() + 1)
+        sizes = np.ones(len(rows)) if counts is None else counts[subject]
 
         factor = np.ones(len(rows))
         for name, denominator in self.denominators.items():
@@ -99,16 +100,16 @@ class Mira:
                     for design, power in ((self.numerator, 1), (denominator, -1)):
                         if design is not None:
                             x = design[rows[group]]
-                            p = expit(x @ _logistic(y, x, None, tolerance))
+                            p = expit(x @ _logistic(y, x, sizes[group]))
                             factor[group] *= np.where(y == 1, p, 1 - p) ** power
         weights = pd.Series(factor).groupby(subject).cumprod().clip(upper=self.truncate).to_numpy()
 
-        shares, risks = self.sites[picks].mean(axis=0), []
+        shares, risks = np.average(self.sites[picks], axis=0, weights=counts), []
         for arm in (0, 1):
             for condom in (0, 1):
                 group = (d["sex"] == 1) & (d["arm"] == arm) & (d["condom"] == condom)
                 x = self.hazard[rows[group]]
-                b = _logistic(d["hiv"][group], x, weights[group], tolerance)
+                b = _logistic(d["hiv"][group], x, weights[group] * sizes[group])
                 by_site = b[0] + b[2] * condom + b[3] + np.append(0, b[4:])
                 hazards = expit(by_site[:, None] + b[1] * visits)
                 risks.append(shares @ (1 - np.prod(1 - hazards, axis=1)))

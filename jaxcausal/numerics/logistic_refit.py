@@ -81,14 +81,20 @@ def find_jumps(columns: np.ndarray, white: np.ndarray, response: np.ndarray) -> 
     return jumps
 
 
-def refit(model: Glm, near: Near, jumps: Jumps, weights: Array) -> tuple[Array, Array, Array]:
+def refit(
+    model: Glm, near: Near, jumps: Jumps, weights: Array, predicts: bool
+) -> tuple[Array, Array, Array]:
     """The parameters, status and number of steps in each lane. Not differentiable.
 
-    The model is logistic, with no pooling or offset, and `weights` is row by lane.
+    The model is logistic, with no pooling or offset, and `weights` is row by lane. `predicts` says
+    that fitted values matter at rows of weight 0 too.
     """
     total = jnp.ones(len(weights)) @ weights
     scale = 1 / jnp.where(total > 0, total, 1.0)
-    jump = jumps.steps.T @ jnp.all(weights[jumps.rows] == 0, axis=1)
+    free = jnp.all(weights[jumps.rows] == 0, axis=1)
+    if predicts:  # a level that has vanished altogether is unknown, and not free of events
+        free &= (jnp.abs(jumps.steps @ near.columns) > 1) @ weights > 0
+    jump = jumps.steps.T @ free
     settled = jnp.abs(_single(model.design) @ _single(jump)) > 1
     change, inverse, steps = _search(model, near, jnp.where(settled, 0.0, weights * scale))
 

@@ -73,11 +73,12 @@ class Stack(eqx.Module):
         height = len(self.models.design)
         return jax.ops.segment_sum(rows, self.pool, height, mode="promise_in_bounds")
 
-    def fit(self, weights: Array, *, polish: bool = False) -> GlmFit:
+    def fit(self, weights: Array, *, predicts: bool = False) -> GlmFit:
         """One model's fit, from the weights of its pooled rows.
 
         A warm stack may be given an axis of lanes at the end, and then the fit has one too. Its
-        fits are good to about 1e-7 in the log odds; `polish` adds a step of Newton's method.
+        fits are good to about 1e-7 in the log odds. One that `predicts` at other rows, and does
+        not merely weight its own, gets a further step of Newton's method.
         """
         model = self.models
         if self.near is None:
@@ -89,14 +90,15 @@ class Stack(eqx.Module):
             shares = weights / jnp.where(total > 0, total, 1.0)
             gradient, hessian = model.derivatives(theta, lax.stop_gradient(shares))
             inverse = model.invert(hessian)
-            if polish:
+            if predicts:
                 theta = theta - jnp.sum(inverse * gradient, axis=1)
             if not lanes:
                 theta = attach(lambda theta: model.gradient(theta, shares), theta, inverse)
             return GlmFit(theta=theta, status=status, inverse=inverse, steps=steps)
 
         lanes = weights.ndim > 1
-        found = refit(*detached((model, self.near, self.jumps, weights.reshape(len(weights), -1))))
+        given = detached((model, self.near, self.jumps, weights.reshape(len(weights), -1)))
+        found = refit(*given, predicts)
         if lanes:
             return jax.vmap(complete, -1, -1)(weights, *found)
         return complete(weights, *(x[..., 0] for x in found))

@@ -95,7 +95,8 @@ def test_the_truth_is_recovered_where_the_crude_risks_are_biased(trial, fit):
     table = fit.summary().loc[trial.truth.index]
     assert (abs(table["estimate"] - trial.truth) < 3 * table["std_error"]).all()
     crude = trial.data.groupby(["arm", "use"])["y"].mean()
-    assert abs(crude[0, 0] - trial.truth["risk[0,0]"]) > 3 * table["std_error"]["risk[0,0]"]
+    term = "mediator_difference[0,2]"
+    assert crude[0, 2] - crude[0, 0] - trial.truth[term] > 3 * table["std_error"][term]
     itt = trial.data.groupby("arm")["y"].mean()
     assert_allclose(fit.estimates["itt_risk_ratio"], itt[1] / itt[0])
 
@@ -129,7 +130,7 @@ def test_diagnostics_describe_the_weights(trial):
 
 def test_a_cell_with_no_events_has_an_interval_and_an_empty_one_has_no_estimate(trial):
     cell = (trial.data["arm"] == 1) & (trial.data["use"] == 2)
-    with pytest.warns(jc.EstimationWarning, match=r"risk\[1,2\]' is exactly 0"):
+    with pytest.warns(jc.EstimationWarning, match="is exactly 0|'dr_risk.1,2.' lies outside"):
         fit = analyse(trial.data.assign(y=trial.data["y"] * ~cell))
     size = fit.diagnostics["weights_by_level"].loc[(1, 2), "effective_size"]
     row = fit.summary().loc["risk[1,2]", ["estimate", "conf_low", "conf_high"]]

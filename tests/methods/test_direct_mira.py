@@ -48,12 +48,9 @@ def test_replicates_match_statsmodels_and_hardly_any_fail(fit, peer):
 
 
 def test_influence_allows_for_every_fitted_model(fit, peer):
-    """Against statsmodels with one subject counted twice, and not at all."""
-    influence, everyone = fit.influence()[TERMS], np.arange(SIZE)
-    subject = influence["risk[1,always]"].idxmin()
-    slope = (peer(np.append(everyone, subject)) - peer(np.delete(everyone, subject))) / 2
-    assert_allclose(influence.loc[subject], slope, rtol=0.03, atol=1e-6)
-    assert_allclose(influence.sum(), 0, atol=1e-7)
+    direction, step = np.random.default_rng(0).uniform(-1, 1, SIZE), 1e-4
+    above, below = (peer(counts=1 + h * direction) for h in (step, -step))
+    assert_allclose(direction @ fit.influence()[TERMS], (above - below) / (2 * step), rtol=1e-5)
 
 
 def test_row_order_and_the_papers_code_for_undefined_change_nothing(trial, fit):

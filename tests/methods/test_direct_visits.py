@@ -113,9 +113,8 @@ def test_a_regime_with_no_events_has_a_risk_of_0_and_an_interval(cohort):
 
 
 def test_models_that_miss_the_estimand_are_warned_of(cohort):
-    options = {"weights": [jc.WeightModel(formula) for formula in MODELS.values()]}
     with pytest.warns(jc.EstimationWarning, match="keep the hazard model to those rows"):
-        analyse(cohort.fillna(0), hazard=jc.HazardModel("y ~ use * lag(use)"), **options)
+        analyse(cohort.fillna(0), hazard=jc.HazardModel("y ~ use * lag(use)"), truncate=20)
     with pytest.warns(jc.EstimationWarning, match="'ill', which changes over visits"):
         analyse(cohort, hazard=jc.HazardModel("y ~ use + lag(use) + ill", where="stayed == 1"))
 

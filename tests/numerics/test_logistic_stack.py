@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import statsmodels.api as sm
@@ -39,7 +41,7 @@ def test_refits_reach_the_limits_of_the_fitted_chances_in_hard_resamples():
     with jax.enable_x64():
         full = jax.jit(Stack.fit)(cold, pad(np.ones(300), rows))
         warm = jax.tree.map(lambda x: x[0], stack.warmed(jax.tree.map(lambda x: x[None], full)))
-        fits = jax.device_get(jax.jit(Stack.fit)(warm, pad(weights, rows)))
+        fits = jax.device_get(jax.jit(partial(Stack.fit, predicts=True))(warm, pad(weights, rows)))
         white = cold.models.design[:300]
         chances = expit(white @ fits.theta)
         unknown = jax.jit(jax.vmap(undetermined, (-1, None, -1)))(

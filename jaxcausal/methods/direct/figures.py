@@ -90,10 +90,10 @@ def overlap(
     values, has = chances.to_numpy(), observed.to_numpy() == 1
     counts = np.ones(len(values)) if counts is None else counts
     edges = np.linspace(0, 1, 51)
-    for rows, colour, name in ((has, COLOURS[0], "With"), (~has, COLOURS[1], "Without")):
+    names = (f"Rows with {text(what)}", "Other rows")
+    for rows, colour, name in zip((has, ~has), COLOURS, names, strict=False):
         rows = rows & ~np.isnan(values)
         heights = np.histogram(values[rows], edges, weights=counts[rows])[0]
-        name = f"{name} {text(what)}"
         ax.stairs(
             heights,
             edges,

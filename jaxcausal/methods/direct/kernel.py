@@ -156,7 +156,7 @@ def _standardize(hazards: Hazards, subjects: Array, raw: Array, truncate: Array)
         model, targets = item
         part, weights = model.stack, jnp.minimum(grid.at[model.cells].get(mode="clip"), truncate)
         rows = part.pooled(weights * padded.at[model.subjects].get(mode="promise_in_bounds"))
-        fit = part.fit(rows, polish=True)
+        fit = part.fit(rows, predicts=True)
         predict = partial(_predict, part.models, targets)
         return fit, (jax.vmap(predict, -1, -1) if rows.ndim > 1 else predict)(fit, rows)
 
