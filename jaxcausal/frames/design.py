@@ -158,6 +158,8 @@ def _environment(frame: Frame, expressions: Collection[Expression]) -> pd.DataFr
         column = frame[name]
         asked = all(name in e.categories | e.by_label for e in expressions if name in e.columns)
         table[name] = _series(column, name in by_label, asked)
+    for expression in expressions:
+        _check_meaning(frame, expression)
     for name, constant in (pair for e in expressions for pair in e.comparisons):
         _check_comparison(name, table[name], constant, frame[name])
     return pd.DataFrame(table, index=pd.RangeIndex(len(frame)))
@@ -173,6 +175,22 @@ def _series(column: Column, by_label: bool, asked: bool) -> Any:
     # Whole numbers name their levels as "2", not "2.0".
     whole = asked and (values % 1 == 0).all() and np.abs(values).max() < 2**53
     return pd.Series(values.astype(np.int64) if whole else values)
+
+
+def _check_meaning(frame: Frame, expression: Expression) -> None:
+    """Refuse code that would run, but not on the numbers that its writer has in mind."""
+    if expression.summaries and frame.counts is not None and np.ptp(frame.counts) > 0:
+        raise DataError(
+            f"In {expression.text!r}, {few(sorted(expression.summaries))} would summarise the rows "
+            "and ignore their counts. Give the centre or the knots as numbers, or use rcs."
+        )
+    for column in (frame[name] for name in expression.ranked):
+        recoded = column.ordered and not column.factor and column.levels != (0, 1)
+        if recoded and not any(isinstance(level, str) for level in column.levels):
+            raise DataError(
+                f"In {expression.text!r}, the levels {few(column.levels)} of {column.name!r} are "
+                "read as 0 and 1. Compare it with those, using ==."
+            )
 
 
 def _check_comparison(name: str, series: pd.Series, constant: Any, column: Column) -> None:

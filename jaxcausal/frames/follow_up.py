@@ -1,5 +1,6 @@
 """Splitting follow-up where a calendar period ends."""
 
+import datetime
 from numbers import Real
 from typing import Any
 
@@ -49,9 +50,12 @@ def split_follow_up(
     source = Source(data)
     for name in {period, time} & set(source.names):
         raise DataError(f"The data already have a column {name!r}. Choose another name for it.")
-    table = source.table
-    dated = all(types.is_datetime64_any_dtype(source.get(name).dtype) for name in (start, stop))
-    if dated == (isinstance(at, Real)):
+    table = source.table.copy()
+    for name in (start, stop):
+        if types.infer_dtype(source.get(name)) in ("date", "datetime"):
+            table[name] = pd.to_datetime(table[name].astype(object))
+    dated = all(types.is_datetime64_any_dtype(table.get(name)) for name in (start, stop))
+    if not isinstance(at, str | datetime.date | np.datetime64 if dated else Real) or pd.isna(at):
         kind = "a date, such as '1996-01-01'" if dated else "a number (or the columns dates)"
         raise DataError(f"For the columns {start!r} and {stop!r}, at must be {kind}; got {at!r}.")
     cut = pd.Timestamp(at) if dated else at
@@ -72,7 +76,15 @@ def split_follow_up(
     for name, moved in ((start, second), (stop, first)):
         kept = pieces[name] if dated else pd.Series(frame[name].numbers()[rows], pieces.index)
         pieces[name] = kept.mask(moved, cut).array
-    pieces[events] = np.where(first, 0, frame[events].numbers(negative=False)[rows])
+    pieces[events] = np.where(first, 0, event_counts(frame[events])[rows])
     pieces[period] = (~first & (end[rows] > 0)).astype(int)
     pieces[time] = np.where(first, 0, end[rows]) - np.where(second, 0, begin[rows])
     return pieces
+
+
+def event_counts(column: Column) -> np.ndarray:
+    """Each row's number of events. Beyond a small table, all ones and twos are a status code."""
+    events = column.numbers(negative=False)
+    if len(events) > 8 and set(np.unique(events)) == {1, 2}:
+        column.binary()  # refuses them, with the remedy
+    return events

@@ -8,6 +8,7 @@ from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import DataError
@@ -15,6 +16,10 @@ from .elementwise import Elementwise
 
 _MODULES = {"np", "contr"}
 _CONTRASTS = {"Treatment", "Poly", "Sum", "Helmert", "Diff"}
+# Functions that learn something from the rows, unless they are given one of the keywords.
+_SUMMARIES = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "rank"}
+_SUMMARIES |= {"mean", "average", "median", "std", "var", "quantile", "percentile"}
+_FIXED_BY = {"knots", "raw", "axis"}
 
 
 @dataclass
@@ -27,7 +32,9 @@ class Expression:
     categories: set[str] = field(default_factory=set)  # the columns given to C()
     comparisons: list[tuple[str, Any]] = field(default_factory=list)  # column == constant
     by_label: set[str] = field(default_factory=set)  # the columns that it refers to by label
+    ranked: set[str] = field(default_factory=set)  # the columns that stand beside < or >
     calls: set[str] = field(default_factory=set)
+    summaries: set[str] = field(default_factory=set)  # the calls that summarise the rows
     code: Any = None
     aliases: dict[str, str] = field(default_factory=dict)  # a stand-in for each quoted name
 
@@ -49,7 +56,7 @@ class Expression:
         return self
 
     def _column(self, node: ast.AST) -> str | None:
-        if isinstance(node, ast.Name) and node.id not in _MODULES | _CONTRASTS:
+        if isinstance(node, ast.Name) and node.id not in _MODULES:
             return self.aliases.get(node.id, node.id)
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and _constants(node):
             return _constants(node)[0]
@@ -60,6 +67,7 @@ class Expression:
             self.columns.append(name)
             return
         children = list(ast.iter_child_nodes(node))
+        self._note_pitfalls(node)
         if isinstance(node, ast.Compare) and isinstance(
             node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn
         ):
@@ -69,6 +77,8 @@ class Expression:
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             self.calls.add(node.func.id)
             children.remove(node.func)
+            if node.func.id == "C":  # only after its first argument is Treatment not a column
+                children[1:] = [child for child in children[1:] if not _is_contrast(child)]
             if node.func.id == "C" and node.args and (name := self._column(node.args[0])):
                 self.categories.add(name)
                 if any(isinstance(c, str) for rest in children[1:] for c in _constants(rest)):
@@ -80,6 +90,19 @@ class Expression:
                 children = [node.func]
         for child in children:
             self._visit(child)
+
+    def _note_pitfalls(self, node: ast.AST) -> None:
+        match node:
+            case ast.BinOp(ast.Compare(), ast.Add(), ast.Compare()):
+                raise DataError(
+                    f"In {self.text!r}, + between two comparisons would mean 'or'. To count them, "
+                    "write 1 * (a > 0) + (b > 0); for either, use |."
+                )
+            case ast.Compare(left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE(), *_], others):
+                self.ranked |= {name for side in (left, *others) if (name := self._column(side))}
+            case ast.Call(ast.Name(name) | ast.Attribute(attr=name), _, keywords):
+                if name in _SUMMARIES and not _FIXED_BY & {keyword.arg for keyword in keywords}:
+                    self.summaries.add(name)
 
     def _compare(self, node: ast.AST, constants: ast.AST) -> None:
         if (name := self._column(node)) is not None:
@@ -95,6 +118,11 @@ class Expression:
             if name in ("lag", "past_mean"):
                 hint = "It needs an analysis with subjects and visits; here, add a column instead."
             raise DataError(f"{self.text!r} calls {name}, which is not available. {hint}")
+
+
+def _is_contrast(node: ast.AST) -> bool:
+    value = node.value if isinstance(node, ast.keyword) else node
+    return isinstance(value, ast.Name) and value.id in _CONTRASTS
 
 
 def _constants(node: ast.AST) -> list[Any]:
@@ -123,6 +151,7 @@ class Formula:
         single = isinstance(left, formulaic.SimpleFormula) and [len(t.factors) for t in left] == [1]
         if not simple or not (single if response else left is None):
             raise DataError(f"The formula {text!r} must have the form {example}.")
+        _check_powers(text)
         self.text = text
         self.response = _factor(left[0].factors[0]) if left is not None else None
         self.factors = {f.expr: _factor(f) for term in self.terms for f in term.factors}
@@ -137,6 +166,19 @@ class Formula:
         return list(
             dict.fromkeys([*(self.response.columns if self.response else ()), *self.predictors])
         )
+
+
+def _check_powers(text: str) -> None:
+    """In a formula x**2 and x*x are just x, which nobody who writes them means."""
+    tokens = list(tokenize(text))
+    for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        power = operator.token in ("**", "^") and right.token != "1"
+        square = operator.token in ("*", ":") and left.token == right.token
+        if left.token not in (")", "]", ".") and (power or square):
+            raise DataError(
+                f"In {text!r}, {left.token}{operator.token}{right.token} would be read as just "
+                f"{left.token}. Write I({left.token}**{right.token if power else 2})."
+            )
 
 
 def _factor(factor: Any) -> Expression:

@@ -24,6 +24,8 @@ _TIMES = (
     np.timedelta64,
     pd.Period,
 )
+# What programs write for a missing value. Unlike "NA" or "None", these are nobody's label.
+_ABSENT = text.BLANKS | {"nan", "NaN", "<NA>", "#N/A"}
 
 
 def tidy(
@@ -43,9 +45,15 @@ def tidy(
     else:
         codes, cells = _cells(name, raw)
         column = _interpret(name, index, codes, cells, categorical)
-        if categorical:
+        if _lists_a_gap(levels):  # "none" is then a level, even among numbers
+            column = _labelled(name, index, codes, cells, sort=False)
+        elif categorical:
             column = _as_declared(column, raw.cat.ordered)
     return column if levels is None else _with_levels(column, levels)
+
+
+def _lists_a_gap(levels: Any) -> bool:
+    return np.ndim(levels) == 1 and any(text.fold(str(level)) in text.GAPS for level in levels)
 
 
 def identifiers(name: Any, raw: pd.Series | np.ndarray, index: pd.Index) -> Column:
@@ -57,7 +65,7 @@ def identifiers(name: Any, raw: pd.Series | np.ndarray, index: pd.Index) -> Colu
         return Column(name, index, None, codes, tuple(map(_plain, ids.tolist())), factor=True)
     codes, cells = _cells(name, raw)
     if any(isinstance(cell, str) for cell in cells):
-        cells = [None if cell in text.BLANKS else str(cell) for cell in cells]
+        cells = [None if cell in _ABSENT else str(cell) for cell in cells]
     return _labelled(name, index, codes, cells, sort=True)
 
 
@@ -103,7 +111,7 @@ def _interpret(
         written = _labelled(name, index, codes, kept, sort=not categorical)
         return replace(written, values=values[codes], factor=False)
 
-    kept = [None if texts.get(i) in text.BLANKS else cell for i, cell in enumerate(cells)]
+    kept = [None if texts.get(i) in _ABSENT else cell for i, cell in enumerate(cells)]
     column = _labelled(name, index, codes, kept, sort=not categorical)
     doubt = _doubt(name, list(words.values()), list(others.values()), len(found))
     return replace(column, doubt=doubt)
@@ -162,7 +170,21 @@ def _as_declared(column: Column, ordered: bool) -> Column:
         return column  # yes is 1, whatever the order of the categories
     if ordered and len(column.levels) == 2:
         return _with_levels(column, column.levels)
+    written = [level for level in column.levels if isinstance(level, str)]
+    if not ordered and column.values is not None and list(column.levels) == sorted(written):
+        column = _by_value(column)
     return replace(column, factor=True, declared=True, ordered=ordered)
+
+
+def _by_value(column: Column) -> Column:
+    """Numbers that pandas sorted as text, "10" before "2", in their own order."""
+    assert column.codes is not None
+    assert column.values is not None
+    numbers = np.full(len(column.levels) + 1, np.inf)
+    numbers[column.codes] = column.values
+    order = np.argsort(numbers[:-1], kind="stable")
+    codes = np.append(np.argsort(order), -1)[column.codes]
+    return replace(column, codes=codes, levels=tuple(column.levels[i] for i in order))
 
 
 def _with_levels(column: Column, levels: Sequence[Any]) -> Column:

@@ -71,8 +71,35 @@ def test_conditions(text, rows):
         ("lag(x)", "subjects and visits"),
         ("x +", "not valid"),
         ("k ~ x", "no outcome"),
+        ("x + x**2", r"I\(x\*\*2\)"),
+        ("np.log(k)^3", r"I\(np.log\(k\)\*\*3\)"),
+        ("k + x*x", "read as just x"),
+        ("I((x > 1) + (k > 1))", "would mean 'or'"),
     ],
 )
 def test_slips_in_a_formula_are_explained(text, message):
     with pytest.raises(jc.DataError, match=message):
         design(text)
+
+
+def test_the_power_of_a_sum_is_still_its_interactions():
+    assert design("(x + k)**2 + I(x**2)").names == ["Intercept", "x", "k", "I(x ** 2)", "x:k"]
+
+
+def test_a_column_may_have_the_name_of_a_contrast():
+    named = DATA.rename(columns={"k": "Treatment"})
+    assert_array_equal(design("C(Treatment)", named).matrix, design("C(k)").matrix)
+    assert_array_equal(design("C(k, Sum)").matrix, design("C(k, contr.sum)").matrix)
+    where = Expression.parse("Treatment == 2")
+    assert_array_equal(condition(read(named, {}, uses=where.columns), where), DATA["k"] == 2)
+
+
+@pytest.mark.parametrize("text", ["center(x)", "bs(x, df=4)", "I(x > x.median())"])
+def test_a_summary_that_would_ignore_counts_is_refused(text):
+    with pytest.raises(jc.DataError, match="ignore their counts"):
+        design(text, counts="k")
+
+
+def test_two_recoded_levels_are_not_compared_as_their_old_numbers():
+    with pytest.raises(jc.DataError, match="read as 0 and 1"):
+        design("I(month > 4)", DATA.assign(month=pd.Categorical([3, 6] * 10, ordered=True)))

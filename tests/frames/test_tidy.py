@@ -59,3 +59,20 @@ def test_dropping_a_row_drops_the_rest_of_its_history():
     data = {"id": [1, 1, 1, 2], "visit": [3, 2, 1, 3], "x": [0, np.nan, 0, 0]}
     frame = read(data, {"x": "x"}, subject="id", visit="visit", missing="drop")
     assert (list(frame.index), frame.dropped) == ([2, 3], 2)
+
+
+def test_numbers_that_pandas_sorted_as_text_get_their_own_order():
+    codes, levels = column(pd.Categorical(["2", "10", None, "1"]), missing="drop").labels()
+    assert (list(codes), levels) == ([1, 2, 0], ["1", "2", "10"])
+    assert column(pd.Categorical([1, 2, 3], [2, 1, 3])).labels()[1] == [2, 1, 3]
+
+
+def test_a_listed_level_is_never_a_gap():
+    drinks = column(["none", "2", "1"], levels={"x": ("none", 1, 2)}, missing="drop")
+    assert_array_equal(drinks.labels()[0], [0, 2, 1])
+
+
+def test_a_gap_that_became_text_is_no_label():
+    assert column(["EU", "nan", "NA", "<NA>"], missing="drop").labels()[1] == ["EU", "NA"]
+    with pytest.raises(jc.DataError, match="1 in 'id'"):
+        read({"id": ["a", "nan"], "x": [1, 2]}, {"role": "x"}, cluster="id")
