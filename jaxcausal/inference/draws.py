@@ -14,6 +14,8 @@ from . import intervals
 from .analysis import Evaluation
 from .terms import Term, rescale
 
+_MOST_STRATA = 0.1  # for each unit, before a warning
+
 
 class Part(NamedTuple):
     """The replicates of some terms."""
@@ -47,6 +49,21 @@ class Replicates:
 
     @property
     def warnings(self) -> list[str]:
+        return [*self._failure_warning(), *self._strata_warning()]
+
+    def _strata_warning(self) -> list[str]:
+        """A stratum of n units gives only (n - 1) / n of its variance."""
+        analysis = self.points[0].analysis
+        strata, units = self.strata.max() + 1, analysis.units.counts.sum()
+        if not analysis.fixed_total or strata <= max(2, _MOST_STRATA * units):
+            return []
+        return [
+            f"With {strata:,} strata for {units:,.0f} units, the bootstrap misses about "
+            f"{strata / units:.0%} of the variance within strata. Merge them; or, for matched "
+            "sets, make each set a cluster=."
+        ]
+
+    def _failure_warning(self) -> list[str]:
         failures = self.failures
         if failures.empty:
             return []

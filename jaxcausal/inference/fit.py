@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 Kind = TypeVar("Kind", bound="Fit")
 
+_FEW_UNITS = 20
+
 
 class Fit(Displayed):
     """What every estimator returns. It is immutable, and only the estimators construct it."""
@@ -195,14 +197,15 @@ class Fit(Displayed):
     ) -> float | None:
         """The value of a sensitivity parameter at which a term reaches `null`, or None.
 
-        `of` is "estimate", "conf_low" or "conf_high". `null` is by default 1 for a ratio and
-        otherwise 0. `within` is by default the parameter's range, cut to (-10, 10). Of several
-        crossings, this is the nearest to the fit's own value. Two crossings less than a fortieth
-        of the range apart can be missed.
+        `of` is "estimate", "conf_low" or "conf_high". `null` is by default 1 for a term on the log
+        scale and otherwise 0. `within` is by default the parameter's range, cut to 10 beyond 0
+        and the fit's own value. Of several crossings, this is the nearest to that value. A spike
+        narrower than a fortieth of the range can be missed.
         """
         if within is None:
-            _, low, high = self._analysis.assumptions.get(parameter, (0, -10, 10))
-            within = (max(low, -10), min(high, 10))
+            own, low, high = self._analysis.assumptions.get(parameter, (0, -10, 10))
+            own = own if np.isfinite(own) else 0
+            within = (max(low, min(own, 0) - 10), min(high, max(own, 0) + 10))
         return search.tipping_point(self._analysis, term, parameter, within, null, of, level)
 
     def worst_case(
@@ -249,6 +252,18 @@ def publish(
         warn(message)
     common = {"converged": True, "units": len(found.analysis.units.labels)}
     return kind(found, {**common, **diagnostics, "warnings": warnings})
+
+
+def few_units(found: Evaluation, parameters: int) -> list[str]:
+    """A warning, if the units are too few for a sandwich variance of this many parameters."""
+    size = found.analysis.units.counts.sum()
+    if size >= max(_FEW_UNITS, 2 * parameters):
+        return []
+    return [
+        f"The sandwich variance rests on only {size:g} independent units, so it and the bootstrap "
+        "may be far too small. small_sample() corrects a part of that. If the rows are a table of "
+        "totals, they are not the units: use counts= or a model-based variance."
+    ]
 
 
 class _ByTerm(Mapping[str, Array]):

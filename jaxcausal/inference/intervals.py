@@ -70,7 +70,9 @@ def quantiles(draws: np.ndarray, *probabilities: np.ndarray | float) -> list[np.
             for index in (below, np.minimum(below + 1, last))
         )
         with np.errstate(invalid="ignore"):
-            between = np.where(low == high, low, low + (place - below) * (high - low))
+            between = np.where(
+                (low == high) | (place == below), low, low + (place - below) * (high - low)
+            )
         results.append(np.where(np.isnan(place), np.nan, between))
     return results
 
@@ -116,13 +118,16 @@ def simultaneous(
 ) -> Limits:
     """A band that holds a term's whole curve at once. `draws` is replicate by point by term.
 
-    Its width is the quantile of the largest standardised deviation over the points (sup-t).
+    Its width is the quantile of the largest standardised deviation over the points (sup-t). A
+    draw outside the range of its scale, such as a negative ratio, lies outside every finite band.
     """
     scaled, centre = rescale(terms, "forward", draws), rescale(terms, "forward", estimates)
     errors = np.where(
         varies(estimates, errors), errors if scaled is draws else spread(scaled), np.nan
     )
     with np.errstate(all="ignore"):
+        if scaled is not draws:
+            scaled[np.isnan(scaled) & ~np.isnan(draws)] = np.inf
         deviations = scaled - centre
         deviations *= 1 / errors
         largest = np.fmax.reduce(np.abs(deviations, out=deviations), axis=1)

@@ -90,6 +90,12 @@ class Pooled(Displayed):
         self._terms = [replace(term, df=d) for term, d in zip(terms, degrees, strict=True)]
 
         self._warnings = list(dict.fromkeys(w for f in fits for w in f.diagnostics["warnings"]))
+        if others := {fit._analysis.estimand for fit in fits} - {self._analysis.estimand}:
+            self._warnings.append(
+                f"The fits may estimate different things: {self._analysis.estimand!r} and "
+                f"{min(others)!r}. Rubin's rules need the same analysis of each data set."
+            )
+            warn(self._warnings[-1])
         if lost.any():
             self._warnings.append(
                 f"{few(names[lost])} has no pooled interval: in some imputation it has no "

@@ -6,6 +6,7 @@ fit's own compiled function.
 
 import itertools
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from .terms import position
 
 _COLUMNS = ("estimate", "conf_low", "conf_high")
 _SCAN = 41
+_HALVINGS = 10  # of a step of the scan that may hide a crossing
+_EDGE_HALVINGS = 20
 _SCAN_BY_DIMENSION = {1: 21, 2: 9, 3: 5}
 
 
@@ -59,24 +62,26 @@ def tipping_point(
     place, axis = position(analysis.terms, term), _Axis(analysis, parameter, within)
     target = analysis.terms[place].null if null is None else null
 
+    @cache
+    def look(share: float) -> tuple[float, float, float]:
+        """The distance from the target, the estimate and its slope."""
+        point = analysis.evaluate(**{parameter: axis.at(share)})
+        distance = point.columns(level)[of][place] - target
+        return distance, point.values[place], point.slopes[parameter][place]
+
     def gap(share: float) -> float:
-        return analysis.evaluate(**{parameter: axis.at(share)}).columns(level)[of][place] - target
+        return look(share)[0]
 
     shares = np.linspace(0, 1, _SCAN)
-    gaps = np.array([gap(share) for share in shares])
-    # Next to a stretch with no answer, look right up to its edge.
-    for left in np.flatnonzero(np.isnan(gaps[:-1]) != np.isnan(gaps[1:]))[::-1]:
-        inside, outside = (left + 1, left) if np.isnan(gaps[left]) else (left, left + 1)
-        good, bad, value = shares[inside], shares[outside], gaps[inside]
-        for _ in range(20):
-            middle = (good + bad) / 2
-            if np.isnan(there := gap(middle)):
-                bad = middle
-                continue
-            good, value = middle, there
-            if np.sign(value) != np.sign(gaps[inside]):
-                break
-        shares, gaps = np.insert(shares, left + 1, good), np.insert(gaps, left + 1, value)
+    for halvings in range(_EDGE_HALVINGS + 1):
+        gaps, values, slopes = np.array([look(share) for share in shares]).T
+        # Next to a stretch with no answer, look right up to its edge.
+        halve = np.isnan(gaps[:-1]) != np.isnan(gaps[1:])
+        if halvings < _HALVINGS and len(shares) < 4 * _SCAN:
+            halve |= _may_hide_a_crossing(gaps, values, slopes)
+        if halvings == _EDGE_HALVINGS or not halve.any():
+            break
+        shares = np.union1d(shares, (shares[:-1] + shares[1:])[halve] / 2)
 
     roots = list(shares[gaps == 0])
     for left in np.flatnonzero(np.sign(gaps[:-1]) * np.sign(gaps[1:]) < 0):
@@ -96,6 +101,20 @@ def tipping_point(
     own = np.clip(analysis.assumptions[parameter].value, axis.low, axis.high)
     distance = (lambda x: abs(x - own)) if np.isfinite(own) else (lambda x: -np.sign(own) * x)
     return min((axis.at(root) for root in roots), key=distance, default=None)
+
+
+def _may_hide_a_crossing(gaps: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The steps of a scan in which the curve may cross the target and yet end on the same side."""
+    with np.errstate(all="ignore"):
+        # A ratio that passes through infinity ends up against its slope at both ends.
+        rise = np.diff(values)
+        pole = (slopes[:-1] * rise < 0) & (slopes[1:] * rise < 0)
+        pole &= np.abs(rise) > 1e-9 * np.abs(values[1:])
+        # Or the curve comes near the target and turns back.
+        padded = np.pad(gaps, 1, constant_values=np.nan)
+        before, after = padded[:-2] / gaps, padded[2:] / gaps
+        near = (np.fmin(before, after) >= 1) & (np.fmax(before, after) > 1.1)
+    return pole | near[:-1] | near[1:]
 
 
 def worst_case(

@@ -18,10 +18,11 @@ from ..frames.row_function import Row, columns_read
 from ..frames.source import Source
 from ..frames.units import find_units
 from ..inference.analysis import Analysis, Assumption, describe_variance
-from ..inference.fit import Fit, publish
+from ..inference.fit import Fit, few_units, publish
 from ..inference.kernel import Assumptions, Kernel, Result
 from ..inference.terms import name_terms
 from ..numerics.frozen import Frozen
+from ..numerics.jumps import jumping_rows
 from ..numerics.newton import Solution
 from ..numerics.rows import Rows
 from ..numerics.shapes import Held, pad
@@ -31,6 +32,7 @@ from ..options import check_choice, few
 
 # Arguments and columns of the sensitivity results, which a parameter's name would collide with.
 _RESERVED = {"level", "of", "term", "estimate", "std_error", "conf_low", "conf_high", "slope"}
+_RESERVED |= {"band_low", "band_high"}
 _REMEDIES = {
     Status.NOT_CONVERGED: "There may be none, as under separation; or try an init nearer to it.",
     Status.SINGULAR: "Look for a parameter that nothing determines, for collinear columns and "
@@ -174,6 +176,16 @@ def _solve(
     diagnostics = {"iterations": int(solution.steps), "residual": float(solution.residual)}
     diagnostics |= {"loglik": float(height)} if likelihood else {}
     warnings += [text for name, d in designs.items() for text in d.report(f"The design {name!r}")]
+    warnings += [] if variance == "model" else few_units(found, len(start))
+    with jax.enable_x64():
+        jumps = jumping_rows(frozen, likelihood, found.values, found.covariance, table, given)
+    if jumps[: len(frame)].any():
+        warnings.append(
+            f"The equations jump as the parameters move, in rows "
+            f"{few(frame.index[jumps[: len(frame)]])}. Standard errors and slopes come from "
+            "derivatives, which miss that, and may be wrong. Use the percentile bootstrap, or "
+            "smooth the step."
+        )
     names = {"designs": {name: design.names for name, design in designs.items()}}
     return publish(Fit, found, frame.diagnostics | diagnostics | names, warnings)
 

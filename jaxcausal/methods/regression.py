@@ -1,5 +1,6 @@
 """Regression in five families, with sandwich or model-based errors."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Literal
 
@@ -16,7 +17,7 @@ from ..frames.formula import Formula
 from ..frames.frame import Data, Levels, Missing, read
 from ..frames.units import find_units
 from ..inference.analysis import Analysis, describe_variance
-from ..inference.fit import Fit, publish
+from ..inference.fit import Fit, few_units, publish
 from ..inference.kernel import Assumptions, Kernel, Result
 from ..inference.terms import Term, label
 from ..numerics.families import LOSSES
@@ -90,6 +91,8 @@ def regression(
     if family == "ordinal":  # the thresholds take the intercept's place
         keep = independent_columns(np.column_stack([np.ones(len(frame)), matrix])[used])[1:]
         matrix, names = matrix[:, keep], list(np.array(names, object)[keep])
+        lost = [name for name in design.names if name not in (*names, "Intercept")]
+        design = replace(design, dropped=design.dropped + lost)
         names = [f"{a}|{b}" for a, b in pairwise(outcomes)] + names
     elif family == "multinomial":
         names = [f"{level}:{name}" for level in outcomes[1:] for name in names]
@@ -119,6 +122,14 @@ def regression(
         )
     diagnostics = {"dropped_columns": design.dropped, "iterations": int(found.details.steps)}
     warnings += design.report(f"The model {formula!r}")
+    if variance == "sandwich":
+        warnings += few_units(found, len(names))
+    elif (fixed[used] != 1).any() and not (family == "binomial" and (y % 1 > 0).any()):
+        warnings.append(
+            f"The model-based variance reads {weights!r} as precisions, and is wrong for sampling "
+            "or inverse-probability weights: for those pass variance='sandwich'. Frequencies go "
+            "in counts=."
+        )
     return publish(Fit, found.checked(), frame.diagnostics | diagnostics, warnings)
 
 
@@ -133,6 +144,8 @@ def _outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
         return column.numbers() if shares else column.binary(), []
     if column.doubt and not column.declared:
         raise DataError(column.doubt)
+    if family == "ordinal" and column.values is not None and not column.ordered:
+        column = replace(column, factor=False)  # numbers keep their order in any categorical
     codes, levels = column.labels()
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise DataError(

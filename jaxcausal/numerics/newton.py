@@ -20,7 +20,6 @@ from .status import Status, fail_if, first_failure
 
 RESIDUAL_TOLERANCE = 1e-8  # of an equation, relative to the size of its terms
 STEP_TOLERANCE = 1e-7  # of the last step, which is then taken and leaves about its square
-GAIN_TOLERANCE = 1e-12  # of the objective, where the optimum may lie at infinity
 SINGULAR_ABOVE = 1e12  # a variance inflation factor that leaves fewer than four digits
 _SECANT_TOLERANCE = 1e-9  # of the last step without a Jacobian, which leaves far less
 _TINY = 1e-300
@@ -43,7 +42,6 @@ class Problem(eqx.Module):
     function: Callable[[Array, Any], Array] = eqx.field(static=True)
     magnitude: Callable[[Array, Any], Array] | None = eqx.field(static=True)
     minimize: bool = eqx.field(static=True)
-    flat: bool = eqx.field(static=True)
     args: Any
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -87,17 +85,15 @@ def _invert_jacobian(jacobian: Array) -> tuple[Array, Array]:
     return inverse, fail_if(singular, Status.SINGULAR)
 
 
-def _invert_hessian(hessian: Array, flat: bool) -> tuple[Array, Array]:
+def _invert_hessian(hessian: Array) -> tuple[Array, Array]:
     """The inverse with its curvatures made positive, so that steps go downhill; and a status."""
-    scale = jnp.ones(len(hessian)) if flat else _unit_scale(jnp.sqrt(jnp.abs(jnp.diag(hessian))))
+    scale = _unit_scale(jnp.sqrt(jnp.abs(jnp.diag(hessian))))
     scaled = scale[:, None] * hessian * scale
-    floor = 1e-11 + 1e-15 * jnp.abs(scaled).max() if flat else 1 / SINGULAR_ABOVE
+    floor = 1 / SINGULAR_ABOVE
     inverse, lowest = invert_as_positive(scaled, floor)
     return scale[:, None] * inverse * scale, first_failure(
         fail_if(lowest < -1e-6, Status.NOT_MAXIMUM),
-        fail_if(
-            (not flat) & ((lowest < floor) | (jnp.diag(inverse) > SINGULAR_ABOVE)), Status.SINGULAR
-        ),
+        fail_if((lowest < floor) | (jnp.diag(inverse) > SINGULAR_ABOVE), Status.SINGULAR),
     )
 
 
@@ -110,7 +106,7 @@ def _visit(problem: Problem, x: Array, start: Array, steps: Array) -> tuple[_Poi
 
     jacobian, (loss, values) = jax.jacfwd(equations, has_aux=True)(x)
     if problem.minimize:
-        inverse, defect = _invert_hessian(jacobian, problem.flat)
+        inverse, defect = _invert_hessian(jacobian)
     else:
         inverse, defect = _invert_jacobian(jacobian)
     if problem.magnitude is None:
@@ -128,8 +124,6 @@ def _visit(problem: Problem, x: Array, start: Array, steps: Array) -> tuple[_Poi
     # A small residual alone is not enough: under separation it shrinks while the steps do not.
     still = jnp.all(jnp.abs(direction) <= STEP_TOLERANCE * reach)
     solved = (residual <= RESIDUAL_TOLERANCE) & (still | (defect == Status.SINGULAR))
-    if problem.flat:
-        solved = -slope <= GAIN_TOLERANCE
     finite = jnp.isfinite(loss) & jnp.isfinite(values).all() & jnp.isfinite(jacobian).all()
     status = first_failure(
         fail_if(~finite, Status.NOT_FINITE), fail_if(~solved, Status.NOT_CONVERGED), defect
@@ -170,7 +164,7 @@ def newton(problem: Problem, start: Array, limit: int) -> Solution:
     last, _ = iterate(
         step, (first, zero), until=lambda c: c[0].stop | (c[1] > 0) & (c[1] < 1e-12), limit=limit
     )
-    polish = (last.solution.status == Status.OK) & (not problem.flat)
+    polish = last.solution.status == Status.OK
     return last.solution._replace(value=last.solution.value + jnp.where(polish, last.direction, 0))
 
 

@@ -31,24 +31,17 @@ def find_root(
     `magnitude(x, args)` gives the sum of the absolute terms of each equation, against which its
     residual is judged; without it, the parameters are taken to be of order 1.
     """
-    return _solve(Problem(equations, magnitude, False, False, args), start)
+    return _solve(Problem(equations, magnitude, False, args), start)
 
 
 def maximize(
-    objective: Function,
-    start: Array | Solution,
-    args: Any,
-    *,
-    magnitude: Function | None = None,
-    flat: bool = False,
+    objective: Function, start: Array | Solution, args: Any, *, magnitude: Function | None = None
 ) -> Solution:
     """A local maximum of `objective(x, args)`. Arguments are as in `find_root`.
 
-    `Solution.inverse` is the inverse of the observed information. With `flat`, a log-likelihood
-    in parameters of order 1 has converged once it can rise no further, even if its maximum is a
-    ridge or lies at infinity; `inverse` is then huge along those directions.
+    `Solution.inverse` is the inverse of the observed information.
     """
-    problem = Problem(lambda x, args: -objective(x, args), magnitude, True, flat, args)
+    problem = Problem(lambda x, args: -objective(x, args), magnitude, True, args)
     return _solve(problem, start)
 
 
@@ -56,17 +49,14 @@ def _solve(problem: Problem, start: Array | Solution) -> Solution:
     fixed, start = detached((problem, start))
     if isinstance(start, Solution):
         found = secant(fixed, start, _SECANT_STEPS)
-        if problem.flat:
-            found = newton(fixed, found.value, limit=2)
         found = only_if(
             found.status != Status.OK,
             lambda _, given: _persist(*given),
             found,
             (fixed, start.value),
         )
-        if not problem.flat:
-            # Only derivatives and variances read this; a bootstrap's compiler drops it.
-            found = found._replace(inverse=inverse_at(fixed, found.value))
+        # Only derivatives and variances read this; a bootstrap's compiler drops it.
+        found = found._replace(inverse=inverse_at(fixed, found.value))
     else:
         found = _persist(fixed, start)
     return found._replace(value=attach(problem.equations, found.value, found.inverse))

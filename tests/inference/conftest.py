@@ -20,8 +20,8 @@ def moments(theta, row, shift, bend):
 
 @pytest.fixture(scope="package")
 def estimate():
-    def estimate(data, **options):
-        start, assumptions = {"mean": 1.0, "moved": 1.0}, {"shift": 0.0, "bend": 0.0}
+    def estimate(data, bend=0.0, **options):
+        start, assumptions = {"mean": 1.0, "moved": 1.0}, {"shift": 0.0, "bend": bend}
         return jc.m_estimate(data, moments, start, assumptions=assumptions, **options)
 
     return estimate

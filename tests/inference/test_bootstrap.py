@@ -3,6 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+import jaxcausal as jc
+
 
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(fit):
     draws = fit.bootstrap(300, seed=4).draws
@@ -45,6 +47,11 @@ def test_strata_keep_their_sizes(sample, estimate, scheme):
     fit = estimate(sample.assign(y=sample["group"]))
     for strata in ("group", ["group"], sample["group"], sample["group"].to_numpy()):
         assert_allclose(fit.bootstrap(50, strata=strata, scheme=scheme).draws["mean"], 1 / 3)
+
+
+def test_strata_too_small_to_show_their_variance_are_warned_of(fit):
+    with pytest.warns(jc.EstimationWarning, match="misses about 50%"):
+        fit.bootstrap(50, strata=np.arange(60) // 2)
 
 
 def test_clusters_are_drawn_whole(sample, estimate):

@@ -70,3 +70,11 @@ def test_only_like_fits_are_pooled(sample, estimate, fit):
         jc.pool([fit, estimate(sample)])
     with pytest.raises(TypeError, match="list of fits"):
         jc.pool([fit.summary(), fit.summary()])
+
+
+def test_fits_of_different_estimands_are_warned_of():
+    roles = {"events": "events", "time": "person_years", "exposure": "haart"}
+    table = jc.datasets.haart_eras()
+    fits = [jc.iv_rate_ratio(table, **roles, instrument="haart_era", reference=r) for r in (0, 1)]
+    with pytest.warns(jc.EstimationWarning, match="different things"):
+        jc.pool(fits)

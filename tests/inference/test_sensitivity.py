@@ -67,3 +67,13 @@ def test_the_worst_case_finds_corners_and_inner_extremes(fit):
 def test_a_misspelt_parameter_gets_the_nearest_name(fit):
     with pytest.raises(ValueError, match="Did you mean 'shift'"):
         fit.sensitivity(shfit=GRID)
+
+
+def test_two_crossings_between_neighbours_of_the_scan(fit):
+    null = fit.estimates["mean"] + 0.25 - 0.01**2
+    assert_allclose(fit.tipping_point("moved", "bend", within=(-9, 12), null=null), 0.49)
+
+
+def test_the_default_range_reaches_past_the_fits_own_value(sample, estimate):
+    null = sample["y"].mean() + 0.25 - 44.5**2
+    assert_allclose(estimate(sample, bend=50.0).tipping_point("moved", "bend", null=null), 45)

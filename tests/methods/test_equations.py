@@ -125,3 +125,13 @@ def test_mistakes_in_the_function_are_explained(data):
         jc.m_estimate(data, lambda theta, row: row["x"] - theta["mu"], {"mu": 0})
     with pytest.raises(jc.DataError, match="Did you mean 'x'"):
         jc.m_estimate(data, lambda theta, row: {"mu": row["X"] - theta["mu"]}, {"mu": 0})
+
+
+def test_a_jump_in_the_equations_is_warned_of_and_a_kink_is_not(data):
+    def above(theta, row):
+        return {"mean": row.x - theta["mean"], "share": (row.x > theta["mean"]) - theta["share"]}
+
+    with pytest.warns(jc.EstimationWarning, match="equations jump"):
+        jc.m_estimate(data, above, {"mean": 0.0, "share": 0.5})
+    huber = jc.m_estimate(data, lambda t, row: {"m": jnp.clip(row.x - t["m"], -1, 1)}, {"m": 0.0})
+    assert huber.diagnostics["warnings"] == []

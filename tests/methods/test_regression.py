@@ -156,3 +156,15 @@ def test_data_of_about_the_same_size_compile_nothing(data):
     with support.compilations() as seen:
         fit(simulate(470, seed=1)).bootstrap(300, seed=5).summary(interval="bca")
     assert seen == []
+
+
+def test_variances_that_cannot_be_trusted_are_warned_of(data):
+    with pytest.warns(jc.EstimationWarning, match="only 5 independent units"):
+        fit(data.assign(site=data["site"] % 5), cluster="site")
+    with pytest.warns(jc.EstimationWarning, match="reads 'w' as precisions"):
+        fit(data, weights="w", variance="model")
+
+
+def test_an_ordinal_outcome_of_numbers_keeps_their_order_as_a_categorical(data):
+    jumbled = data.assign(ordinal=pd.Categorical(data["ordinal"], [1, 0, 2]))
+    support.assert_same_fit(fit(jumbled, "ordinal"), fit(data, "ordinal"))
