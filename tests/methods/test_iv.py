@@ -182,14 +182,14 @@ def test_an_instrument_coded_backwards_gives_the_same_iv_terms():
 
 def test_half_events_go_to_each_cell_and_only_the_iv_terms():
     fit = table_fit(augment=True)
-    assert_allclose(fit.estimates[:2], table_fit([215.5, 16.5, 2.5, 35.5]).estimates[:2])
+    with pytest.warns(jc.EstimationWarning, match="fractions"):
+        assert_allclose(fit.estimates[:2], table_fit([215.5, 16.5, 2.5, 35.5]).estimates[:2])
     assert_allclose(fit.estimates[2:], table_fit().estimates[2:])
 
 
 def test_instrument_effect_divides_the_events_under_the_instrument():
-    assert_allclose(
-        table_fit(instrument_effect=np.log(2)).estimates, table_fit([215, 8, 2, 17.5]).estimates
-    )
+    doubled = table_fit([215, 32, 2, 70], instrument_effect=np.log(2))
+    assert_allclose(doubled.estimates, table_fit().estimates)
     tip = table_fit().tipping_point("iv_rate_ratio", "instrument_effect")
     assert_allclose(tip, np.log(table_fit().estimates["itt_rate_ratio"]))
 
@@ -226,6 +226,38 @@ def test_no_events_in_an_arm_gets_the_exact_limit():
     with pytest.warns(jc.EstimationWarning, match="no events where"):
         turned = table_fit([20, 0, 0, 0], reference=1).summary().loc["itt_rate_ratio"]
     assert_allclose(turned[["estimate", "conf_low", "conf_high"]], [np.inf, 1 / exact, np.inf])
+
+
+def test_the_exact_limit_moves_with_the_instruments_effect():
+    with pytest.warns(jc.EstimationWarning, match="no events where"):
+        fit = table_fit([20, 0, 0, 0])
+    table = fit.sensitivity(instrument_effect=[0, np.log(2)]).table.set_index("term")
+    for term in ("iv_rate_ratio", "itt_rate_ratio"):
+        plain, halved = table.loc[term, "conf_high"]
+        assert_allclose(halved, plain / 2)
+
+
+def test_half_events_do_not_narrow_the_interval_of_a_group_with_none():
+    with pytest.warns(jc.EstimationWarning, match="no events where"):
+        plain, half = (table_fit([20, 3, 0, 0], augment=a).summary().iloc[0] for a in (False, True))
+    assert half["conf_low"] == 0 < half["estimate"]
+    assert_allclose(half["conf_high"], plain["conf_high"], rtol=0.01)
+
+
+def test_a_tipping_point_just_before_the_ratio_passes_through_infinity():
+    cells = {"events": [1000, 700, 0, 150], "person_years": [10_000, 7500, 0, 2500]}
+    fit = jc.iv_rate_ratio(jc.datasets.haart_eras().assign(**cells), **TABLE)
+    assert_allclose(fit.tipping_point("iv_rate_ratio", "instrument_effect"), np.log(0.85))
+    for of in ("conf_low", "conf_high"):
+        tip = fit.tipping_point("iv_rate_ratio", "instrument_effect", of=of, null=0.7)
+        assert_allclose(fit.sensitivity(instrument_effect=tip).table[of][0], 0.7)
+
+
+def test_negative_replicates_widen_the_band():
+    curve = table_fit([30, 16, 0, 35]).sensitivity(instrument_effect=[0, 1])
+    with pytest.warns(jc.EstimationWarning, match="outside the range|failed"):
+        table = curve.bootstrap(500).table.query("term == 'iv_rate_ratio'")
+    assert table[["band_low", "band_high"]].to_numpy().tolist() == [[0, np.inf]] * 2
 
 
 def test_a_tables_bootstrap_redraws_poisson_events():
@@ -266,3 +298,6 @@ def test_ambiguous_person_periods(periods):
     for truncate in ((1, 99), 0.99):
         with pytest.raises(ValueError, match="truncate"):
             adjusted(periods, truncate=truncate)
+    for column in ("instrument", "exposure", "event"):
+        with pytest.raises(jc.DataError, match="must not contain"):
+            jc.iv_rate_ratio(periods, **ROLES, subject="subject", adjust=f"age + {column}")

@@ -9,12 +9,13 @@ import pandas as pd
 
 from ...errors import DataError, EstimationError
 from ...frames.design import Design, build_design
+from ...frames.follow_up import event_counts
 from ...frames.formula import Formula
 from ...frames.frame import Data, Frame, Levels, Missing, read
 from ...frames.units import Units, find_units
 from ...inference import weighting
 from ...inference.analysis import Analysis, Assumption, Evaluation
-from ...inference.fit import publish
+from ...inference.fit import few_units, publish
 from ...numerics.glm_setup import prepare
 from ...numerics.resampling import Poisson
 from ...numerics.rows import Rows
@@ -101,8 +102,12 @@ def iv_rate_ratio(
     elif formula is None:
         cells = np.column_stack([np.bincount(units.of_row, size * column) for column in cells.T])
     else:
-        if instrument in formula.columns:
-            raise DataError(f"adjust= must not contain the instrument {instrument!r} itself.")
+        for role in ("instrument", "exposure", "events"):
+            if roles[role] in formula.columns:
+                raise DataError(
+                    f"adjust= must not contain the {role} {roles[role]!r}. It takes covariates "
+                    "that the instrument does not affect."
+                )
         design = build_design(frame, formula).independent()
         weights, cap = _instrument_weights(design, cell % 2, size, units, truncate)
         assumptions |= cap
@@ -126,6 +131,13 @@ def iv_rate_ratio(
     index = pd.MultiIndex.from_product([(0, 1), (0, 1)], names=["exposure", "instrument"])
     table = pd.DataFrame(totals.reshape(2, 4).T, index, ["events", "person_time"])
     diagnostics, warnings = frame.diagnostics | {"table": table}, _warnings(found, roles)
+    if not tabled:
+        warnings += few_units(found, 1)
+    elif (frame[events].numbers() % 1 > 0).any():
+        warnings.append(
+            f"Column {events!r} has fractions, but the variance takes it for Poisson counts. "
+            "Weighted events need the subjects' own rows, with subject= and adjust=."
+        )
     if weights is not None and design is not None:
         more, doubts = _weight_report(found, weights, design, frame)
         diagnostics, warnings = diagnostics | more, warnings + doubts
@@ -148,9 +160,10 @@ def _redraw_events(cell: np.ndarray, scheme: str, events: np.ndarray, _: Any) ->
 
 def _cells(frame: Frame, roles: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's cell of the two-by-two table, and its events and time spread over the cells."""
-    events, time = (frame[roles[role]].numbers(negative=False) for role in ("events", "time"))
-    if len(frame) > 8 and set(np.unique(events)) == {1, 2}:
-        frame[roles["events"]].binary()  # a status coded 1 and 2, which is refused with its remedy
+    events, time = (
+        event_counts(frame[roles["events"]]),
+        frame[roles["time"]].numbers(negative=False),
+    )
     x, z = (frame[roles[role]].binary(both=True) for role in ("exposure", "instrument"))
     cell = (2 * x + z).astype(np.int32)
     marks = np.eye(4)[cell]
@@ -214,8 +227,9 @@ def _warnings(found: Evaluation, roles: dict[str, str]) -> list[str]:
     instrument, exposure = roles["instrument"], roles["exposure"]
     for axis, name in enumerate((instrument, exposure)):
         warnings += [
-            f"There are no events where {name!r} is {level}. A ratio that is then 0 or infinite "
-            "has an exact conditional limit in place of a Wald interval."
+            f"There are no events where {name!r} is {level}. A ratio with that group has an "
+            "exact conditional limit in place of a Wald interval. No bootstrap can redraw those "
+            "events, so use the fit's own limits."
             for level in np.flatnonzero(events.sum(axis=axis) == 0)
         ]
     if abs(share) <= 1e-12:

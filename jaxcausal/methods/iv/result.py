@@ -76,12 +76,14 @@ def limits(found: Evaluation, level: float) -> dict[str, tuple[float, float]]:
     Poisson events that would give its rate the same precision.
     """
     events, time, rates, _ = found.details
+    # Dividing the events by the instrument's effect is multiplying the time in which none came.
+    time = time * np.exp(np.arange(2) * found.assumptions["instrument_effect"])
     period, share = time.sum(axis=0), found["complier_share"]
     result = {} if complier_rates_positive(found) else {"iv_rate_ratio": (np.nan, np.nan)}
     totals = (events.sum(axis=1), events.sum(axis=0), events.sum(axis=1))
     times = (period if share > 0 else period[::-1], period, time.sum(axis=1))
     for row, name in enumerate(RATIOS):
-        for none in np.flatnonzero((totals[row] == 0) & (rates[row] == 0)):
+        for none in np.flatnonzero(totals[row] == 0):
             rate = rates[row, 1 - none] * (np.sign(share) if row == 0 else 1)
             if rate <= 0 or np.isnan(found[name]):
                 continue
