@@ -20,7 +20,7 @@ from .families import expit
 from .glm import Glm, GlmFit
 from .iteration import iterate
 from .lanes import choose
-from .shapes import pad
+from .shapes import Held, pad
 from .status import Status
 
 _FEW = 10  # rows; more than these all vanish from fewer than one resample in 50,000
@@ -33,8 +33,8 @@ _LEAST_CURVATURE = 0.01  # as a share of the greatest; below it, rounding would 
 class Jumps(NamedTuple):
     """The ways in which a model is a few rows short of separation."""
 
-    rows: Array  # for each way, the rows that prevent it
-    steps: Array  # and the change in the parameters that fits its other rows perfectly
+    rows: Held  # for each way, the rows that prevent it
+    steps: Held  # and the change in the parameters that fits its other rows perfectly
 
 
 class Near(NamedTuple):
@@ -42,7 +42,7 @@ class Near(NamedTuple):
 
     theta: Array
     inverse: Array
-    columns: Array  # the design, transposed: products are twice as fast with a copy at hand
+    columns: Held  # the design, transposed: products are twice as fast with a copy at hand
 
     @classmethod
     def of(cls, model: Glm, fit: GlmFit) -> "Near":

@@ -82,7 +82,7 @@ class Report:
         def name(stem: str, *indices: Any) -> str:
             return term_name(prefix + stem, *indices, *suffix)
 
-        def compare(stem: str, pairs: list[tuple[tuple, int, int]]) -> None:
+        def compare(stem: str, pairs: list[tuple[tuple, Any, Any]]) -> None:
             kinds = ((_RATIO, "ratio", self._ratio_scale), (_DIFFERENCE, "difference", "identity"))
             for kind, word, scale in kinds:
                 for indices, top, bottom in pairs:

@@ -75,7 +75,7 @@ def separated_terms(model: Glm, fit: GlmFit, names: Sequence[str]) -> list[str]:
     """The columns whose coefficients have no finite estimate, at any level of the response."""
     runaway = model.runaway(fit)
     if model.family == "multinomial":
-        runaway = runaway.reshape(-1, len(names)).any(axis=0)
+        runaway = runaway.reshape(-1, len(names)).max(axis=0)
     return [name for name, lost in zip(names, runaway, strict=False) if lost]
 
 

@@ -48,7 +48,7 @@ def weights(summary: pd.DataFrame, title: str, ax: "Axes | None") -> "Axes":
         )
         colour = COLOURS[number]
         ax.vlines(x, part["min"], part["max"], color=colour, linewidth=0.8)
-        ax.vlines(x, part["p25"], part["p75"], color=colour, linewidth=width, label=name or None)
+        ax.vlines(x, part["p25"], part["p75"], color=colour, linewidth=width, label=name)
         ax.plot(x, part["mean"], "o", color="black", markerfacecolor="white", markersize=3.5)
         cut = (part["truncated"] > 0).to_numpy()
         ax.plot(x[cut], part["raw_max"][cut], "x", color=colour)

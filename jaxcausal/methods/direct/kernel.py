@@ -23,7 +23,7 @@ from ...numerics.logistic_stack import Member, Stack
 from ...numerics.prediction import undetermined
 from ...numerics.rows import Rows
 from ...numerics.safe import ratio
-from ...numerics.shapes import bucket, pad
+from ...numerics.shapes import Held, bucket, pad
 from ...numerics.status import Status, fail_if, first_failure
 from .contrasts import Picks, snap
 from .panel import Fitted, Panel
@@ -36,8 +36,8 @@ class Regressions(eqx.Module):
     """A stack of models, and where their rows are."""
 
     stack: Stack
-    subjects: Array  # model by row; one beyond the last for padding
-    cells: Array  # and its place in the flat grid; beyond it for padding
+    subjects: Held  # model by row; one beyond the last for padding
+    cells: Held  # and its place in the flat grid; beyond it for padding
 
     @classmethod
     def of(cls, panel: Panel, parts: Sequence[Fitted]) -> "Regressions":
@@ -121,7 +121,7 @@ class Hazards(eqx.Module):
     """The marginal structural model, and the rows at which the regimes need its predictions."""
 
     regressions: Regressions
-    targets: Array  # stratum by row by whitened column
+    targets: Held  # stratum by row by whitened column
     slots: Array  # visit by scenario (arm and regime) by kind of subject
     kind: Array  # by subject; out of range for those who are not averaged over
 
@@ -133,7 +133,7 @@ class Hazards(eqx.Module):
         width = len(hazard.design.names)
         targets = np.zeros((len(hazard.groups), height, width))
         slots = np.full(stratum.shape, len(targets) * height, np.int32)
-        beyond, whitening = slots.flat[0], np.asarray(regressions.stack.models.unwhiten)
+        beyond, whitening = int(slots.flat[0]), np.asarray(regressions.stack.models.unwhiten)
         for number, group in enumerate(hazard.groups):
             rows = scenarios.design[stratum == number][:, group.kept]
             targets[number, : len(rows)] = rows @ whitening[number, : rows.shape[1]]
@@ -204,8 +204,8 @@ class Longitudinal(Kernel):
     factors: tuple[Factors, ...]
     hazards: Hazards
     subjects: Rows
-    tallies: Array  # events and rows at risk, by visit by arm by subject
-    defined: Array  # for each of the risks, whether the full data have an estimate
+    tallies: Held  # events and rows at risk, by visit by arm by subject
+    defined: Held  # for each of the risks, whether the full data have an estimate
     picks: Picks
     warm: bool = eqx.field(static=True, default=False)
 

@@ -219,8 +219,8 @@ def _defined(scenarios: Scenarios, tallies: np.ndarray, hazard: Parsed) -> np.nd
     if not tallies[0].any():
         raise DataError(f"Column {hazard.name!r} has no events from the start on.")
     used = np.unique(scenarios.kind[scenarios.kind >= 0])
-    predicted = (scenarios.stratum[..., used] >= 0).all(axis=-1)
-    predicted = np.logical_and.accumulate(np.moveaxis(predicted, -1, 0))
+    known = np.moveaxis(scenarios.stratum[..., used], 2, 0) >= 0
+    predicted = np.logical_and.accumulate(known.all(axis=-1))
     if not predicted[-1].any():
         raise DataError(
             f"The data cannot predict the hazard under any regime: some stratum of "

@@ -95,7 +95,7 @@ def direct_effect(
     family = "binomial" if len(names) == 2 else "multinomial"
     model = prepare(family, design.matrix, level, weights=frame.counts)
     warnings += design.report(f"The mediator model {mediator!r}")
-    defined, standardizer = [occupied], None
+    defined, standardizer, columns = [occupied], None, None
     if regression is not None:
         columns = build_design(frame, regression)
         standardizer, known = Standardizer.of(frame, columns, y, binary, name, level)
@@ -140,7 +140,7 @@ def direct_effect(
     diagnostics = cell_diagnostics(
         weighted, frame.index, design, chances, group, arms, level, names
     )
-    warnings += weighted.warnings() + _fit_warnings(found, design, regression and columns)
+    warnings += weighted.warnings() + _fit_warnings(found, design, columns)
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
         warnings.append(
             f"There is no estimate of {few(lost)}: nobody in that arm has that level of {name!r}"

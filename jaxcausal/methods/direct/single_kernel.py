@@ -19,7 +19,7 @@ from ...numerics.glm_setup import prepare
 from ...numerics.prediction import estimable, undetermined
 from ...numerics.rows import Rows
 from ...numerics.safe import ratio
-from ...numerics.shapes import pad
+from ...numerics.shapes import Held, pad
 from ...numerics.status import Status, fail_if, first_failure
 from .contrasts import Picks, snap
 
@@ -28,7 +28,7 @@ class Standardizer(eqx.Module):
     """The outcome model, and its whitened design with the mediator set to each level."""
 
     model: Glm
-    targets: Array  # level by row by column
+    targets: Held  # level by row by column
 
     @classmethod
     def of(
@@ -72,9 +72,9 @@ class SingleTime(Kernel):
     outcome: Array
     in_arm: Array  # row by arm
     at_level: Array  # row by level
-    defined: Array  # estimator by arm by level: whether the full data have an estimate
+    defined: Held  # estimator by arm by level: whether the full data have an estimate
     picks: Picks
-    normalize: Array
+    normalize: Held
     binary: bool = eqx.field(static=True)
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:

@@ -96,7 +96,7 @@ def model_diagnostics(
 ) -> tuple[pd.DataFrame, list[str]]:
     """A row for each regression, and warnings of separation and of columns that none could use."""
     rows, warnings = [], []
-    holders = [*kernel.factors, kernel.hazards]
+    holders = [*(part.regressions for part in kernel.factors), kernel.hazards.regressions]
     for parts, holder, fits in zip(
         stacks, holders, [*details.weights.fits, details.hazards], strict=True
     ):
@@ -105,9 +105,7 @@ def model_diagnostics(
             separated: dict[str, list[str]] = {}
             for group in part.groups:
                 fit = jax.tree.map(lambda x, number=number: x[number], fits)
-                terms = separated_terms(
-                    holder.regressions.stack.model(number), fit, part.names(group.kept)
-                )
+                terms = separated_terms(holder.stack.model(number), fit, part.names(group.kept))
                 if terms:
                     separated[group.name] = terms
                 rows.append(
