@@ -19,16 +19,15 @@ ROLES = {
     "time": "t",
     "history": "b + t + lag(used) + lag(distance)",
 }
-DESIGNS = {
-    "A strong factor and common events": {
-        "periods": 4,
-        "odds_ratio": 0.5,
-        "stratum_odds_ratio": 2.0,
-        "encouragement": 50.0,
-        "risk": 0.08,
-    },
-    "The paper's study": {},
+STRONG = {
+    "periods": 4,
+    "odds_ratio": 0.5,
+    "stratum_odds_ratio": 2.0,
+    "encouragement": 50.0,
+    "risk": 0.08,
 }
+# How many cohorts, and how they differ from the simulator's defaults.
+DESIGNS = {"A strong factor and common events": (1000, STRONG), "The paper's study": (500, {})}
 Z = stats.norm.ppf(0.975)
 
 
@@ -49,7 +48,7 @@ def one_study(design, seed):
     row = {"truth": np.log(truth["odds_ratio"]), "events": data["hiv"].sum()}
     row["standard"], row["standard_error"] = standard_model(data)
     try:
-        fit = jc.longitudinal_principal_effect(data, **ROLES)
+        fit = jc.longitudinal_principal_effect(data, **ROLES, **({"starts": 3} if design else {}))
     except jc.EstimationError as error:
         return row | {"failure": "infinite" if "no finite estimate" in str(error) else "solver"}
     row["ours"], row["ours_error"] = fit.summary().loc["outcome:used", ["estimate", "std_error"]]
@@ -89,22 +88,24 @@ def interval_rows(studies):
     return pd.DataFrame(rows)
 
 
+def report(name, studies):
+    title = (
+        f"{name}: true odds ratio {np.exp(studies['truth'].iloc[0]):.3g}, "
+        f"{studies['events'].mean():.0f} events on average, {len(studies):,} simulated cohorts"
+    )
+    show(title, interval_rows(studies))
+    failures = studies.get("failure", pd.Series())
+    counts = {
+        "No finite estimate": (failures == "infinite").sum(),
+        "Solver failed": (failures == "solver").sum(),
+        "Warned: weakly identified": studies["weak"].sum(),
+        "Warned: starts disagree": studies["disagree"].sum(),
+    }
+    show("Failures and warnings", pd.DataFrame([counts], dtype=int))
+
+
 def main(share=1.0):
-    for (name, design), most in zip(DESIGNS.items(), (1000, 500), strict=True):
-        draws = max(int(most * share), 4)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", jc.EstimationWarning)
-            studies = pd.DataFrame([one_study(design, seed) for seed in range(draws)])
-        title = (
-            f"{name}: true odds ratio {np.exp(studies['truth'].iloc[0]):.3g}, "
-            f"{studies['events'].mean():.0f} events on average, {draws:,} simulated cohorts"
-        )
-        show(title, interval_rows(studies))
-        failures = studies.get("failure", pd.Series())
-        counts = {
-            "No finite estimate": (failures == "infinite").sum(),
-            "Solver failed": (failures == "solver").sum(),
-            "Warned: weakly identified": studies["weak"].sum(),
-            "Warned: starts disagree": studies["disagree"].sum(),
-        }
-        show("Failures and warnings", pd.DataFrame([counts], dtype=int))
+    warnings.simplefilter("ignore", jc.EstimationWarning)
+    for name, (draws, design) in DESIGNS.items():
+        seeds = range(max(int(draws * share), 4))
+        report(name, pd.DataFrame([one_study(design, seed) for seed in seeds]))

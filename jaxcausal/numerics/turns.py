@@ -41,8 +41,8 @@ def in_turns(
 
         def turn(packed: Array) -> Array:
             # Spare places repeat a waiting lane, and write the same result.
-            waiting, picks = lax.top_k(packed[:, -1].astype(jnp.float32), size)
-            picks = jnp.where(waiting > 0, picks, picks[0])
+            before, places = jnp.cumsum(packed[:, -1]), jnp.arange(size)[:, None]
+            picks = jnp.sum(before <= jnp.minimum(places, before[-1] - 1), axis=1)
             some = jax.tree.map(lambda x: x.at[picks].get(mode="promise_in_bounds"), (packed, own))
             done = jax.vmap(one, (0, 0, None))(*some, shared)
             return packed.at[picks].set(done, mode="promise_in_bounds")

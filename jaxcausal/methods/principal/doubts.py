@@ -72,9 +72,10 @@ def doubts(found: Evaluation, layout: Layout, ratios: list[str]) -> list[str]:
             "from that level to the next. Standard errors take it as known. Merge the two levels, "
             "or doubt monotonicity." + observed.reversed_order()
         )
+    errors = found.errors[: len(ratios)] / found.values[: len(ratios)]
     reasons = [
         f"the standard error of log({name}) is {error:.2g}"
-        for name, error in zip(ratios, found.errors / found.values, strict=False)
+        for name, error in zip(ratios, errors, strict=True)
         if not error <= _WIDE_ABOVE
     ]
     if observed.strata == range(observed.levels + 1):

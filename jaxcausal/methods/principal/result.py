@@ -44,10 +44,9 @@ class PrincipalEffectFit(Fit):
         )
         offsets = layout.offsets(OUTCOME)
         shares = np.eye(len(every))[:, observed.strata]
-        averaged = _ByStratum(
-            kernel, layout.slopes, layout.cuts, shares, np.vstack([offsets[1, exposed], offsets[0, unexposed]]),
-            np.array(exposed + unexposed),
-        )  # fmt: skip
+        by_risk = np.vstack([offsets[1, exposed], offsets[0, unexposed]])
+        strata = np.array(exposed + unexposed)
+        averaged = _ByStratum(kernel, layout.slopes, layout.cuts, shares, by_risk, strata)
         kinds = {"share": every, "risk_exposed": exposed, "risk_unexposed": unexposed}
         analysis = self._analysis
         df = analysis.terms[0].df
