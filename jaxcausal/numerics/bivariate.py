@@ -9,6 +9,7 @@ constraints, and a maximum on the boundary (a correlation of 1, a variance of 0)
 stationary point.
 """
 
+import functools
 import operator
 from typing import NamedTuple
 
@@ -207,7 +208,7 @@ def _derivatives(point: Array, studies: Studies, correlation: Array | None) -> t
 
 def _times(left: Array, right: Array) -> Array:
     """A matrix product that fuses; under vmap, `@` makes a library call for each tiny pair."""
-    return sum(left[:, k, None] * right[k] for k in range(len(right)))
+    return functools.reduce(operator.add, (left[:, k, None] * right[k] for k in range(len(right))))
 
 
 def _begin(point: Array) -> _Climb:

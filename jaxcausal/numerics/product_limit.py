@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .lanes_last import lanes_last
+from .shapes import Held
 
 _ROUNDING = 1e-13
 
@@ -39,7 +40,7 @@ class ProductLimit(eqx.Module):
 
     cell: Array  # each row's kind, group and last block at risk, as a flat index
     entry: Array | None  # its group and the last block before it enters
-    asked: Array  # group by time: the block that ends there
+    asked: Held  # group by time: the block that ends there
     order: Array | None  # entries and then exits, sorted by group, cluster and block
     first: Array | None  # for each of those, where its cluster's run begins
     shape: tuple[int, int, int] = eqx.field(static=True)
@@ -108,7 +109,7 @@ class ProductLimit(eqx.Module):
                 return state, state[2]
 
             ends = jnp.pad(self.asked[group], (1, 0)) + 1
-            start = (present[group], jnp.ones(()), jnp.zeros(causes))
+            start: tuple[Array, ...] = (present[group], jnp.ones(()), jnp.zeros(causes))
             return lax.scan(span, start, jnp.stack([ends[:-1], ends[1:]], axis=1))[1]
 
         risks = lax.map(curve, jnp.arange(len(table), dtype=jnp.int32))

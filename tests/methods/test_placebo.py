@@ -253,7 +253,7 @@ def test_poisson_counts_on_the_log_scale_are_free_of_the_unit_of_time():
 
     years, centuries = in_units(1), in_units(100)
     assert_allclose(years.diagnostics["cohorts"]["marker_variance"], 1 / COHORTS["marker_events"])
-    assert_allclose(centuries.summary()[:2], years.summary()[:2] * [[100], [1]], rtol=1e-7)
+    assert_allclose(centuries.summary()[:2], years.summary()[:2].mul([100, 1], axis=0), rtol=1e-7)
 
 
 def test_known_correlations_stand_and_the_parameter_fills_the_rest():

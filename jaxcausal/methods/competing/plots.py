@@ -91,7 +91,9 @@ def over_time(
 ) -> "Axes":
     ax, times, blue = new_axes(ax), bounds[0].index, COLOURS[0]
     assumed = ", ".join(f"{name} = {value:.3g}" for name, value in assumptions.items())
-    ax.plot(times, effect, "o-", color=blue, markersize=3, label=f"Effect at {assumed}")
+    ax.plot(
+        times, effect, "o-", color=blue, markersize=3, clip_on=False, label=f"Effect at {assumed}"
+    )
     ax.fill_between(times, *bounds, color=blue, alpha=0.3, linewidth=0, label="Bounds")
     name = f"{percent(level)} uncertainty interval"
     ax.fill_between(times, *interval, color=blue, alpha=0.12, linewidth=0, label=name)

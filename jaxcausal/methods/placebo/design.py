@@ -195,7 +195,9 @@ class PlaceboDesign:
         title = f"Power to show an efficacy above {null:g}, one-sided at {(1 - level) / 2:.3g}"
         facts = {
             "Design": ", ".join(
-                f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.name not in grids
+                f"{name}={value:g}" if isinstance(value, float) else f"{name}={value!r}"
+                for name, value in vars(self).items()
+                if name not in grids
             ),
             "Analysis": f"target={target!r}, efficacy_interval={efficacy_interval!r}",
             "Simulated": f"{trials:,} trials a row, seed {seed}",

@@ -123,7 +123,7 @@ def counterfactual_placebo(
     assumptions = {"marker_effect": Assumption(marker_effect), "link_shift": Assumption(link_shift)}
     line: Line = Working(external.arrays)
     if method == "likelihood":
-        fixed: Any = None if correlation is None else np.asarray(correlation, float)
+        fixed = None if correlation is None else np.asarray(correlation, float)
         line = Likelihood(external.arrays, fixed)
         if np.isnan(external.arrays.within_correlation).any():
             assumptions["within_correlation"] = Assumption(within_correlation, -0.99, 0.99)

@@ -61,14 +61,15 @@ def linkage(
     ax.vlines(x, placebo["conf_low"], placebo["conf_high"], color=RED, linewidth=2, zorder=3)
     ax.plot(x, placebo["estimate"], "o", color=RED, label="Counterfactual placebo", zorder=4)
     for place, (arm, rate) in enumerate(trial["outcome_rate"].items()):
-        style = {"marker": _SHAPES[place % len(_SHAPES)], "color": PURPLE, "linestyle": ""}
         name = f"Arm {text(arm)}" if rate else f"Arm {text(arm)} (no events; not shown)"
-        ax.plot(*(([x], [rate]) if rate else ([], [])), label=name, zorder=4, **style)  # type: ignore
+        ax.plot(
+            x, rate or np.nan, _SHAPES[place % len(_SHAPES)], color=PURPLE, label=name, zorder=4
+        )
     log_axis(ax, "x")
     log_axis(ax, "y")
 
     floor, left = ax.get_ylim()[0], ax.get_xlim()[0]
-    guide = [x, x, left], [floor, placebo["estimate"], placebo["estimate"]]
+    guide = np.array([[x, x, left], [floor, placebo["estimate"], placebo["estimate"]]])
     ax.plot(*guide, ":", scalex=False, scaley=False, **GUIDE)
     on_axis = {"color": YELLOW, "clip_on": False, "zorder": 5, "scalex": False, "scaley": False}
     ax.plot(back(marker + spread), [floor, floor], linewidth=2, **on_axis)  # type: ignore

@@ -83,4 +83,5 @@ class PlaceboFit(Fit):
         """
         if terms is not None:
             return super().plot(terms, level=level, ax=ax)
-        return linkage(self._found, *self._analysis.context, level, ax)
+        tables: Tables = self._analysis.context
+        return linkage(self._found, tables.cohorts, tables.trial, level, ax)

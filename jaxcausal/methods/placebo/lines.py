@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.bivariate import Studies, fit_bivariate
+from ...numerics.shapes import Held
 from ...numerics.status import Status, fail_if, first_failure
 
 
@@ -58,7 +59,7 @@ class Line(eqx.Module):
 class Likelihood(Line):
     """The bivariate normal model (5), or (10) with within-cohort correlations."""
 
-    correlation: Array | None = None  # between cohorts, if it is fixed
+    correlation: Held = None  # between cohorts, if it is fixed
     scales: ClassVar[dict[str, str]] = {
         "mean_outcome": "identity",
         "mean_marker": "identity",

@@ -53,6 +53,7 @@ class PlaceboPower(Displayed):
         for place, (_, series) in enumerate(table.groupby(others or "term", sort=False)):
             for method, rows in series.groupby("method", sort=False):
                 names = [f"{name} = {label(rows[name].iloc[0])}" for name in others]
+                names = [name.removeprefix("term = ") for name in names]
                 names += [method] if len(methods) > 1 or not names else []
                 ax.plot(
                     rows[across], rows[column].replace(np.inf, np.nan),
@@ -61,6 +62,8 @@ class PlaceboPower(Displayed):
                 )  # fmt: skip
         if table[across].min() > 0 and table[across].max() >= 8 * table[across].min():
             log_axis(ax, "x")
+            if table[across].nunique() <= 8:
+                ax.set_xticks(table[across].unique())
         ax.set(xlabel=_LABELS.get(across, across), ylabel=_LABELS[column])
         legend(ax, 2)
         return ax

@@ -147,7 +147,7 @@ class Reader:
         return next((n for n in (self.columns.get(role, role), role) if n in known), None)
 
     def _roles(self, source: Source, table: str, forms: Sequence[str]) -> dict[str, Any]:
-        roles = {}
+        roles: dict[str, Any] = {}
         for side in SIDES:
             pairs = [(f"{side}_{form}", f"{side}_{_FORMS[form]}") for form in forms]
             # A form that the user named shuts out any other that happens to be there.
