@@ -2,6 +2,11 @@
 
 import numpy as np
 import statsmodels.formula.api as smf
+from scipy.special import expit
+
+from .logistic import statsmodels_logit
+
+_COLUMNS = ("event", "time", "exposure", "instrument")
 
 
 def contrasts(data, adjust=None, truncate=None):
@@ -14,10 +19,28 @@ def contrasts(data, adjust=None, truncate=None):
         if truncate is not None:
             ends = np.quantile(weights, truncate) if np.ndim(truncate) else (0, truncate)
             weights = np.clip(weights, *ends)
-    events, time = np.zeros((2, 2, 2))
-    cell = data["exposure"].to_numpy(), data["instrument"].to_numpy()
-    np.add.at(events, cell, weights * data["event"].to_numpy())
-    np.add.at(time, cell, weights * data["time"].to_numpy())
+    return _terms(*(data[name].to_numpy() for name in _COLUMNS), weights)
+
+
+def replicates(data, adjust):
+    """A function from a resample of subjects to the six terms, with the design built once."""
+    model = smf.logit(f"instrument ~ {adjust}", data)
+    start, columns = model.fit(disp=0).params.to_numpy(), [data[c].to_numpy() for c in _COLUMNS]
+    rows_of = list(data.groupby("subject").indices.values())
+
+    def replicate(picks):
+        rows = np.concatenate([rows_of[subject] for subject in picks])
+        z = model.endog[rows]
+        p = expit(model.exog[rows] @ statsmodels_logit(model.exog, model.endog, start, rows))
+        weights = np.where(z == 1, z.mean() / p, (1 - z.mean()) / (1 - p))
+        return _terms(*(column[rows] for column in columns), weights)
+
+    return replicate
+
+
+def _terms(event, time, exposure, instrument, weights):
+    cell = 2 * exposure + instrument
+    events, time = (np.bincount(cell, weights * x, 4).reshape(2, 2) for x in (event, time))
     before, after = time.sum(axis=0)
     exposed = events[1, 1] / after - events[1, 0] / before
     unexposed = events[0, 0] / before - events[0, 1] / after

@@ -1,4 +1,4 @@
-"""The only module that imports jaxopt: bounded loops, first-order descent and bisection."""
+"""The only module that imports jaxopt: bounded loops, and first-order descent."""
 
 import warnings
 from collections.abc import Callable
@@ -52,11 +52,3 @@ def descend(loss: Callable[[Array], Array], start: Array, steps: Array) -> Array
         step, carry, until=lambda c: ~jnp.isfinite(c[1].error) & (c[1].iter_num > 0), limit=steps
     )[2]
     return jnp.where(steps > 0, best * size, start)
-
-
-def bisect(function: Callable[[Array], Array], low: ArrayLike, high: ArrayLike) -> Array:
-    """A root of a scalar function that changes sign between the ends. Not differentiable."""
-    solver = jaxopt.Bisection(
-        function, low, high, maxiter=60, tol=0.0, check_bracket=False, implicit_diff_solve=None
-    )
-    return solver.run().params
