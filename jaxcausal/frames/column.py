@@ -100,6 +100,12 @@ class Column:
         used = np.unique(codes[codes >= 0])
         return np.where(codes < 0, -1, np.searchsorted(used, codes)), [levels[i] for i in used]
 
+    def ranks(self) -> tuple[np.ndarray, list[Any]]:
+        """As `labels`, in the order that the user gave or else in that of the numbers."""
+        if self.ordered:
+            return self.labels()
+        return replace(self, values=self.numbers(), codes=None).labels()
+
     def named(self) -> tuple[np.ndarray, tuple[Any, ...]]:
         """The codes and all the levels, as they were written."""
         assert self.codes is not None

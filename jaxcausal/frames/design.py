@@ -16,7 +16,7 @@ from ..errors import DataError
 from ..options import few, nearest
 from .aliasing import independent_columns
 from .column import Column
-from .formula import KNOWN_CALLS, Expression, Formula
+from .formula import KNOWN_CALLS, REMEMBERED, Expression, Formula
 from .frame import Frame
 from .history import History
 from .splines import spline_transform
@@ -46,6 +46,12 @@ class Design:
 
     def on(self, frame: Frame, history: History | None = None) -> np.ndarray:
         """The same columns for other data, with the same knots and levels."""
+        for factor in self.formula.factors.values():
+            if forgotten := sorted(factor.summaries - REMEMBERED):
+                raise DataError(
+                    f"In {factor.text!r}, {few(forgotten)} would take another value on the rows "
+                    "that the model predicts. Give the number itself, or use center() or scale()."
+                )
         table = _environment(frame, self.formula.factors.values())
         for name, levels in self._levels.items():
             if strange := set(table[name].dropna()) - set(levels):

@@ -17,8 +17,9 @@ from .elementwise import Elementwise
 _MODULES = {"np", "contr"}
 _CONTRASTS = {"Treatment", "Poly", "Sum", "Helmert", "Diff"}
 # Functions that learn something from the rows, unless they are given one of the keywords.
-_SUMMARIES = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "rank"}
-_SUMMARIES |= {"mean", "average", "median", "std", "var", "quantile", "percentile"}
+REMEMBERED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}  # for other rows
+_SUMMARIES = REMEMBERED | {"rank", "mean", "average", "median", "std", "var", "quantile"}
+_SUMMARIES |= {"percentile", "min", "max", "sum", "nanmean", "nanmedian", "nanstd"}
 _FIXED_BY = {"knots", "raw", "axis"}
 
 

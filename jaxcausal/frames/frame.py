@@ -158,7 +158,7 @@ def _complete(
             "or pass missing='drop' to leave those rows out."
         )
     if visit is not None and "subject" in frame.ids:
-        subjects, visits = frame.ids["subject"].labels()[0], frame[visit].labels()[0]
+        subjects, visits = frame.ids["subject"].labels()[0], frame[visit].ranks()[0]
         # A row with no visit could stand anywhere, so its subject has no history left.
         first_gap = pd.Series(np.where(bad, visits, np.inf)).groupby(subjects).transform("min")
         bad |= visits >= first_gap.to_numpy()

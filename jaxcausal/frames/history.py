@@ -21,9 +21,7 @@ class History:
     def __init__(self, frame: Frame, visit: Any) -> None:
         self.subject, names = frame.ids["subject"].labels()  # each row's position in `subjects`
         self.subjects = pd.Index(names, name="subject", tupleize_cols=False)
-        if not frame[visit].ordered:
-            frame[visit].numbers()  # labels such as "v2" and "v10" have no order of their own
-        self.visit, self.visits = frame[visit].labels()  # each row's position in the schedule
+        self.visit, self.visits = frame[visit].ranks()  # each row's position in the schedule
         self.order = np.lexsort((self.visit, self.subject))  # the rows by subject and visit
 
         later, earlier = self.order[1:], self.order[:-1]

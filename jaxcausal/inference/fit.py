@@ -247,10 +247,13 @@ def publish(
     warnings: Sequence[str] = (),
 ) -> Kind:
     """A front door's last step. `diagnostics` includes the frame's own."""
+    units = len(found.analysis.units.labels)
+    if found.analysis.variance.startswith("sandwich") and diagnostics["rows_used"] > units:
+        warnings = [*warnings, *few_units(found, 1)]
     warnings = list(dict.fromkeys(warnings))
     for message in warnings:
         warn(message)
-    common = {"converged": True, "units": len(found.analysis.units.labels)}
+    common = {"converged": True, "units": units}
     return kind(found, {**common, **diagnostics, "warnings": warnings})
 
 

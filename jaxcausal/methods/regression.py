@@ -157,6 +157,8 @@ def _outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
             f"The levels of {column.name!r} have no order. Give it, lowest first, as in "
             f"levels={{{column.name!r}: {tuple(levels)!r}}}, or use an ordered categorical."
         )
+    if family == "ordinal":
+        codes, levels = column.ranks()
     return codes, [label(level) for level in levels]
 
 

@@ -7,6 +7,7 @@ import jaxcausal as jc
 from jaxcausal.frames.design import build_design, condition
 from jaxcausal.frames.formula import Expression, Formula
 from jaxcausal.frames.frame import read
+from jaxcausal.frames.history import History
 
 DATA = pd.DataFrame(
     {
@@ -103,3 +104,17 @@ def test_a_summary_that_would_ignore_counts_is_refused(text):
 def test_two_recoded_levels_are_not_compared_as_their_old_numbers():
     with pytest.raises(jc.DataError, match="read as 0 and 1"):
         design("I(month > 4)", DATA.assign(month=pd.Categorical([3, 6] * 10, ordered=True)))
+
+
+def test_numbers_in_an_unordered_categorical_keep_their_own_order():
+    data = {"id": [1, 1, 1], "visit": pd.Categorical([1, 2, 3], [2, 3, 1])}
+    history = History(read(data, {"time": "visit"}, subject="id"), "visit")
+    assert_array_equal(history.lag([10, 20, 30]), [0, 10, 20])
+
+
+def test_a_summary_is_never_recomputed_on_the_rows_to_predict():
+    frame = read(DATA, {"x": "x"})
+    centred = build_design(frame, Formula("center(x) - 1", response=False))
+    assert_allclose(centred.on(frame.assign({"x": 0})), -DATA["x"].mean())
+    with pytest.raises(jc.DataError, match=r"use center\(\)"):
+        build_design(frame, Formula("I(x - x.mean())", response=False)).on(frame)

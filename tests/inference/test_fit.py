@@ -85,3 +85,10 @@ def test_names_stay_text_in_html_and_plots(fit):
 def test_pickling_is_refused_with_the_alternative(fit):
     with pytest.raises(TypeError, match=r"fit\.summary"):
         pickle.dumps(fit)
+
+
+def test_any_sandwich_on_few_clusters_is_warned_of():
+    data = jc.simulate.instrumented_cohort(400).data.eval("clinic = subject % 12")
+    roles = {"factor": "instrument", "exposure": "exposure", "outcome": "event"}
+    with pytest.warns(jc.EstimationWarning, match="only 12 independent units"):
+        jc.principal_moments(data, **roles, encourages="high", cluster="clinic")
