@@ -66,7 +66,7 @@ def by_statsmodels(data, counts=1.0):
     weights, stayed = 1 / chance.groupby(rows["id"]).cumprod(), rows["stayed"] == 1
     model = logistic("y ~ use * before", rows[stayed], (weights * counts)[stayed])
     risks = [
-        1 - np.prod(1 - model.predict({"use": plan, "before": [0, plan[0]]}))
+        1 - np.prod(1 - model.predict(pd.DataFrame({"use": plan, "before": [0, plan[0]]})))
         for plan in PLANS.values()
     ]
     return np.array(risks), weights
