@@ -4,7 +4,7 @@ People tested for HIV were offered a random cash incentive to collect the result
 the controlled factor, and collecting is the exposure. The data come from the causaldata package.
 
 That extract has no later outcome, so the outcome here is the test's result itself. Collecting it
-cannot change it: a sound method should find an odds ratio near 1, however the strata differ in risk.
+cannot change it: a sound method should find an odds ratio near 1, whatever the strata's risks.
 """
 
 import numpy as np
@@ -36,4 +36,7 @@ print((people["distvct"] @ posterior / posterior.sum()).round(2).to_string())
 
 # What if less cash went with other odds of HIV, whether or not the result was collected?
 curve = fit.sensitivity(factor_effect=np.linspace(-0.4, 0.4, 17))
-curve.plot("odds_ratio").figure.savefig("thornton_sensitivity.png", dpi=150)
+axes = curve.plot("odds_ratio")
+axes.set_xlabel("Assumed log odds ratio of HIV for one level less cash")
+axes.set_ylabel("Odds ratio of HIV due to collecting")
+axes.figure.savefig("thornton_sensitivity.png", dpi=150, bbox_inches="tight")

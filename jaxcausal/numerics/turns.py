@@ -43,7 +43,12 @@ def in_turns(
             # Spare places repeat a waiting lane, and write the same result.
             before, places = jnp.cumsum(packed[:, -1]), jnp.arange(size)[:, None]
             picks = jnp.sum(before <= jnp.minimum(places, before[-1] - 1), axis=1)
-            some = jax.tree.map(lambda x: x.at[picks].get(mode="promise_in_bounds"), (packed, own))
+            # On a CPU, copying lane by lane is several times as fast as a gather.
+            some = lax.map(
+                lambda pick: jax.tree.map(lambda x: x[pick], (packed, own)),
+                picks,
+                batch_size=size if size == len(packed) else None,
+            )
             done = jax.vmap(one, (0, 0, None))(*some, shared)
             return packed.at[picks].set(done, mode="promise_in_bounds")
 

@@ -113,7 +113,7 @@ def longitudinal_principal_effect(
     layout = Layout(
         observed, Rows.of(units.of_row, units.row_counts), designs, strata, str(exposure)
     )
-    sizes = np.ones(len(units.labels))
+    sizes: np.ndarray = np.ones(len(units.labels))
     if units.of_row is not None:
         sizes = np.bincount(units.of_row, observed.counts)
     ratios = ["odds_ratio"]

@@ -46,7 +46,7 @@ class Details(NamedTuple):
     best: Peak
     flat: Array  # the terms with no finite estimate
     scale: Array  # what the log-likelihood is multiplied by in the loss
-    peaks: Peak | None  # where each start ended, without its curvature
+    peaks: Peak | None  # where each start ended
 
 
 class PrincipalKernel(Kernel):
@@ -77,7 +77,7 @@ class PrincipalKernel(Kernel):
             # A lower point that converged does not stand in for a higher one that did not.
             highest = jnp.argmin(peaks.loss + _SAME_PEAK * (peaks.status != Status.OK))
             best = jax.tree.map(lambda x: x[highest], peaks)
-            peaks, known, flat = peaks._replace(curvature=None), best.curvature, kernel._flat(best)
+            known, flat = best.curvature, kernel._flat(best)
         else:
             peaks, best = None, kernel._refit(every, spans, kernel.warm.best)
             # Only derivatives read this; a bootstrap's compiler drops it.
@@ -89,7 +89,7 @@ class PrincipalKernel(Kernel):
         values = jnp.where(flat, jnp.nan, self._values(best.theta))
         return Result(values, status, Details(best, flat, scale, peaks))
 
-    def warmed(self, details: Details) -> Kernel:
+    def warmed(self, details: Details) -> "PrincipalKernel":
         given = (self.exact, self.sketches[0], len(self.model.chain), len(self.sizes))
         sketches = self.sketches if self.warm else replicate_sketches(*given)
         return replace(self, sketches=sketches, warm=details._replace(peaks=None))
@@ -109,7 +109,7 @@ class PrincipalKernel(Kernel):
         start, inverse = near.theta, near.curvature.inverse
         own, shared = (loss.source, loss.assumptions), (loss.model, loss.tiles)
 
-        def climb(before: Descent, stage: tuple[Array, Array]) -> tuple[Descent, None]:
+        def climb(before: Descent, stage: tuple) -> tuple[Descent, None]:
             point = before.point + jnp.where(_short(before.direction), before.direction, 0.0)
             given = (*shared, self.effects, *stage)
             return bfgs(_gradient, point, before.inverse, own, given, until=_settled), None
