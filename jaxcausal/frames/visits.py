@@ -160,9 +160,7 @@ def _schedule(
     """Each row's place in the schedule, and the schedule as the column writes it."""
     column = frame[time]
     if visits is None:
-        if not column.ordered:
-            column.numbers()  # labels such as "v2" and "v10" have no order of their own
-        place = column.labels()[0]
+        place = column.ranks()[0]
         examples = frame.rows[np.unique(place, return_index=True)[1]]
         return place, frame.source.table[time].iloc[examples]
     schedule = np.unique(visits)
