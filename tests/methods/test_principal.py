@@ -158,6 +158,10 @@ def test_a_weak_factor_is_warned_of(data):
     assert "The starts disagree" in text
     starts = fit.diagnostics["starts"]
     assert fit.estimates["odds_ratio"] == starts["odds_ratio"][starts["log_likelihood"].idxmax()]
+    # A level at which the lowest peak only just passes, and so the valley before it does not.
+    level = stats.chi2.cdf(2 * np.ptp(starts["log_likelihood"]) + 1e-3, 1)
+    low, high = fit.profile_interval(level=level)
+    assert starts["odds_ratio"].between(low, high).all()
 
 
 @pytest.mark.parametrize(

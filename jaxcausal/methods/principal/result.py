@@ -1,13 +1,13 @@
 """What the parametric analysis offers beyond any fit: strata, posteriors and the profile."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy import stats
 
 from ...errors import warn
 from ...inference.analysis import describe_variance
@@ -80,8 +80,8 @@ class PrincipalEffectFit(Fit):
         """The profile-likelihood limits of the odds ratio, or of a coefficient.
 
         All else is refitted, from every start, at each value tried. A limit that the data do not
-        give is infinite (0, for an odds ratio). Like the model-based variance, this trusts the
-        model and ignores any clusters.
+        give is infinite (0, for an odds ratio). The interval spans every peak found that is high
+        enough. Like the model-based variance, it trusts the model and ignores any clusters.
         """
         kernel, layout = self._parts
         analysis, best, scale = self._analysis, self._found.details.best, self._found.details.scale
@@ -100,7 +100,15 @@ class PrincipalEffectFit(Fit):
         centre = float(axis @ best.theta)
         error = np.sqrt(axis @ best.curvature.inverse @ axis * scale)
         ends = (centre - _FURTHEST, centre + _FURTHEST)
-        profile = partial(self._profile, axis)
+        peaks = self._found.details.peaks
+        rivals = peaks.theta[2 * (peaks.loss - best.loss) / scale < stats.chi2.ppf(level, 1)] @ axis
+        rivals = np.append(np.clip(rivals, *ends), centre)
+
+        def profile(value: float) -> float:
+            """The valleys between peaks that the test accepts are filled in."""
+            between = rivals.min() <= value <= rivals.max()
+            return -best.loss / scale if between else self._profile(axis, value)
+
         limits = np.array(profile_interval(profile, centre, min(2 * error, 3.0), ends, level))
         limits = length * np.where(limits == ends, [-np.inf, np.inf], limits)
         if np.isnan(limits).any():
