@@ -111,16 +111,13 @@ class PrincipalKernel(Kernel):
 
         def climb(before: Descent, stage: tuple) -> tuple[Descent, None]:
             point = before.point + jnp.where(_short(before.direction), before.direction, 0.0)
-            given = (*shared, self.effects, *stage)
+            given = (*shared, (start, self.effects), *stage)
             return bfgs(_gradient, point, before.inverse, own, given, until=_settled), None
 
         stages = (spans, np.array(_STAGES[len(self.sketches)]))
         last = lax.scan(climb, unvisited(start, inverse), stages)[0]
         theta, variances = last.point + last.direction, jnp.diag(last.inverse)
 
-        # An odds ratio that the rows too drive off to 0 or infinity need not be followed there.
-        outward = (variances > FLAT_ABOVE) & (last.direction * (last.point - start) > 0)
-        hopeless = jnp.any(outward & self.effects) & (last.decrement <= _RUNNING)
         # BFGS does not see a direction go flat if the gradient has no part along it. For an odds
         # ratio that takes an emptied group, or follows the running off of a watched parameter.
         tiles, groups = self.sketches[0].tiles, len(self.model.chain) // 3
@@ -135,7 +132,8 @@ class PrincipalKernel(Kernel):
         theta = jnp.where((last.decrement < 0.1) & _short(last.direction), theta, start)
         curvature = near.curvature._replace(inverse=last.inverse)
         found = Peak(theta, last.loss, jnp.int32(Status.OK), curvature)
-        return in_turns(_persist, found, ~(solved | hopeless), own, (*shared, spans[-1]), group=1)
+        needed = ~(solved | _hopeless(last, start, self.effects))
+        return in_turns(_persist, found, needed, own, (*shared, spans[-1]), group=1)
 
     def _values(self, theta: Array) -> Array:
         terms = self.report @ self.model.linear(theta)
@@ -200,9 +198,17 @@ def _gradient(theta: Array, own: tuple[Array, Array], shared: tuple) -> Array:
 
 
 def _settled(found: Descent, steps: Array, shared: tuple) -> Array:
-    _, _, effects, _, (tolerance, limit) = shared
-    tolerance = jnp.where(_lost(found.inverse, effects), _RUNNING, tolerance)
-    return (found.decrement <= tolerance) | (steps >= limit)
+    _, _, origin, _, (tolerance, limit) = shared
+    return (found.decrement <= tolerance) | _hopeless(found, *origin) | (steps >= limit)
+
+
+def _hopeless(found: Descent, start: Array, effects: Array) -> Array:
+    """An odds ratio that is driven off to 0 or infinity need not be followed there."""
+    flat, outward = (
+        jnp.diag(found.inverse) > FLAT_ABOVE,
+        found.direction * (found.point - start) > 0,
+    )
+    return jnp.any(effects & flat & outward) & (found.decrement <= _RUNNING)
 
 
 def _lost(inverse: Array, effects: Array) -> Array:
