@@ -70,17 +70,16 @@ def peer_rows(figures: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def growth_row(name: str, position: int, usual: dict[str, Any]) -> dict[str, Any]:
-    """Ten times the rows (with a tenth of the replicates), and ten times the replicates."""
-    large = measure(name, position, 10, 0.1, "without")
-    row = {
+    """Ten times the rows (on fewer replicates), and a tenth of the replicates against them all."""
+    large, (seconds, megabytes) = measure(name, position, 10, 0.05, "without"), usual["tenth"]
+    return {
         "Job": usual["title"],
         "10 x rows: first summary (s)": large["first"],
         "time each, relative": large["seconds"] / usual["seconds"],
         "peak MB": round(large["megabytes"]),
+        "10 x replicates: total time, relative": usual["total"] / seconds,
+        "peak memory, relative": usual["megabytes"] / megabytes,
     }
-    long = measure(name, position, 1, 10, "without")
-    row["10 x replicates: total time, relative"] = long["total"] / usual["total"]
-    return row | {"peak MB ": round(long["megabytes"])}
 
 
 def run_speed(names: Sequence[str], growth: bool) -> None:

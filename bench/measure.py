@@ -62,6 +62,8 @@ def measure(kind: type[Job], rows: int, replicates: int, peers: bool) -> dict[st
     seconds = figures["again"]
     if replicates:
         figures["compile"] = max(timed(lambda: job.run(2))[0] - timed(lambda: job.run(2))[0], 0)
+        if peers:
+            figures["tenth"] = steady(lambda: job.run(replicates // 10))[0], peak_megabytes()
         total, failed = steady(lambda: job.run(replicates))
         seconds = total / replicates
         figures |= {"total": total, "failed": int(failed)}

@@ -1,8 +1,15 @@
-import matplotlib
-import pytest
-from matplotlib import pyplot
+import gc
+import os
 
-matplotlib.use("Agg")
+# Nearly all of the tests' time is compilation. Set this to 0 to test fully optimised code.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin while other workers run
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+gc.set_threshold(100_000, 50, 100)  # tracing makes millions of small objects
+
+import pytest  # noqa: E402
+from matplotlib import pyplot  # noqa: E402
 
 
 @pytest.fixture(autouse=True)

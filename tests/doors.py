@@ -87,8 +87,7 @@ class Door:
     label: str | None = "site"
     duration: str | None = None
     subject: str | None = None
-    # "formula", "counts", "arms", "events", "weights", "history", "own": which further inputs apply.
-    traits: frozenset = frozenset()
+    traits: frozenset = frozenset()  # what else it has, for checks that apply only to some
 
     @property
     def name(self):

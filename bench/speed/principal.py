@@ -18,7 +18,6 @@ RUNAWAY = (
 class NeedleExchange(Job):
     title = "Principal stratification, 12 periods"
     rows = 1170
-    replicates = 2000
 
     def __init__(self, rows):
         warnings.simplefilter("ignore", jc.EstimationWarning)  # the design is weakly identified

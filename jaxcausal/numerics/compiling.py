@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 # XLA's older CPU code generator takes half as long, and jaxlib 0.12 no longer has it.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache
@@ -26,6 +26,6 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def jitted() -> Callable[..., Any]:  # not at import, which must leave JAX's backend unstarted
-        return eqx.filter_jit(function, compiler_options=_options())
+        return eqx.filter_jit(function, compiler_options=_options())  # type: ignore[call-overload]
 
     return wraps(function)(lambda *arguments, **keywords: jitted()(*arguments, **keywords))
