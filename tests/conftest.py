@@ -1,18 +1,23 @@
+"""Nearly all of the tests' time is tracing and compiling, which these settings shorten."""
+
 import gc
 import os
+from importlib.metadata import version
 
-# Nearly all of the tests' time is compilation. Set this to 0 to test fully optimised code.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+import pytest
+
+# Set this to 0 to test the fully optimised code that users get.
+QUICK = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
+if QUICK and version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin while other workers run
 os.environ.setdefault("MPLBACKEND", "Agg")
-
-gc.set_threshold(100_000, 50, 100)  # tracing makes millions of small objects
-
-import pytest  # noqa: E402
-from matplotlib import pyplot  # noqa: E402
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)
 def _close_figures():
+    from matplotlib import pyplot
+
     yield
     pyplot.close("all")

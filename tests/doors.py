@@ -29,7 +29,7 @@ def people(size=600, seed=0):
     )
 
 
-def visits(size=300, seed=0):
+def visits(size=280, seed=0):
     """Up to three rows for each subject, until `y` is 1."""
     rng = np.random.default_rng(seed + 1)
     rows = people(size, seed).merge(pd.DataFrame({"visit": [1, 2, 3]}), how="cross")

@@ -254,7 +254,7 @@ def a_replicate_that_loses_a_group(door):
     kept = units["arm"] == 1 if "arms" in door.traits else units["site"] != "north"
     everyone = np.arange(len(units))
     picks = [everyone, np.resize(everyone[kept], len(units)), everyone[::-1]]
-    boot, said = with_warnings(fit.bootstrap, indices=picks)
+    boot, said = with_warnings(fit.bootstrap, indices=picks, chunk_size=4)
     assert boot.failed == 1
     assert "1 of 3 replicates failed" in said
     assert boot.draws.iloc[1].isna().all()

@@ -2,7 +2,10 @@
 
 import functools
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -102,15 +105,32 @@ def _out_of_memory(error: Exception) -> bool:
 
 
 def _chunks(launch: Callable[[np.ndarray], Any], start: int, count: int, size: int) -> Any:
-    """Each chunk's outputs and where it ends. The next one runs while this one is fetched."""
+    """Each chunk's outputs and where it ends. Later ones run while it is fetched.
+
+    One chunk's small operations leave a CPU's cores idle, so there two run side by side. Several
+    devices must be given their chunks in order.
+    """
 
     def begin(first: int) -> Any:
-        return launch(np.minimum(np.arange(first, first + size), count - 1))
+        with jax.enable_x64():
+            return launch(np.minimum(np.arange(first, first + size), count - 1))
 
-    running = begin(start)
-    for end in range(start + size, count + size, size):
-        waiting, running = running, begin(end) if end < count else None
-        yield jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), waiting), min(end, count)
+    def fetch(outputs: Any) -> Any:
+        return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), outputs)
+
+    side_by_side = jax.default_backend() == "cpu" and jax.device_count() == 1
+    threads, running = ThreadPoolExecutor(2), deque[Callable[[], Any]]()
+    firsts = iter(range(start, count, size))
+    try:
+        for end in range(start + size, count + size, size):
+            for first in islice(firsts, 2 + side_by_side - len(running)):
+                if side_by_side:
+                    running.append(threads.submit(lambda at: fetch(begin(at)), first).result)
+                else:
+                    running.append(functools.partial(fetch, begin(first)))
+            yield running.popleft()(), min(end, count)
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def _compile(

@@ -5,15 +5,17 @@ scores of a chunk are one product with the design, and its Hessians one product 
 pairwise products.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .families import LOSSES
+from .gram import gram, pairwise
 from .implicit import attach, detached
 from .iteration import iterate
 from .lanes import choose, only_if
@@ -26,8 +28,9 @@ _RIDGE = 1e-13  # keeps steps finite along a vanished or separated direction
 _FLAT_BELOW = 1e-9  # a direction with less curvature than this has no finite estimate
 _DECREMENT = 1e-12  # the squared length of the last step, in standard errors; it is then taken
 _CHORD_STEPS = 6
+_SINGLE_FROM = 8  # parameters; with fewer, single precision saves too little
+_SINGLE_CONDITION = 1e4  # the most that a Hessian in single precision may have, to be trusted
 _NEWTON_STEPS = 100
-_PAIRS_LIMIT = 1 << 25  # the most pairwise products worth holding in memory
 
 
 class GlmFit(NamedTuple):
@@ -53,25 +56,41 @@ class Glm(eqx.Module):
     scale: Held  # the outcome's typical variance
     start: Held
     warm: GlmFit | None = None
+    pairs: Held = None  # the rows' pairwise products, where they are worked out beforehand
+    rough: "Glm | None" = None  # in float32, with its parameters counted from those of `warm`
 
     def fit(self, weights: Array) -> GlmFit:
         """Minimise the weighted loss. A row of weight 0 takes no part."""
-        weights, total = self._normalise(weights)
-        model, fixed, size = detached((self, weights, total))
-        tolerance = _DECREMENT / jnp.maximum(size, 1.0) * model.scale
+        if self.pool is not None:
+            weights = jax.ops.segment_sum(weights, self.pool, len(self.design))
+        model, counts = detached((self, weights))
+        total = jnp.sum(counts)
+        unit = 1 / jnp.where(total > 0, total, 1.0)
+        tolerance = _DECREMENT / jnp.maximum(total, 1.0) * model.scale
+        weights, fixed = weights * unit, counts * unit
         if model.warm is None:
             found = _newton(model, fixed, tolerance, model.start)
             inverse = found.inverse
         else:
-            found = _refit(model, fixed, tolerance, model.warm)
+            found = _refit(model, counts, unit, tolerance, model.warm)
             # Only derivatives read this; a bootstrap's compiler drops it.
             inverse = model.invert(model.derivatives(found.theta, fixed)[1])
         theta = attach(lambda theta: self.gradient(theta, weights), found.theta, inverse)
         return found._replace(theta=theta)
 
     def warmed(self, fit: GlmFit) -> "Glm":
-        """The same model, set to start from `fit`, for weights near the ones that gave it."""
-        return eqx.tree_at(lambda m: m.warm, self, fit, is_leaf=lambda x: x is None)
+        """The same model, set to start from `fit`, for weights near its own. Runs on the host."""
+        wide = len(self.idle) >= _SINGLE_FROM and not np.any(self.idle)
+        single = wide and np.linalg.cond(fit.inverse) < _SINGLE_CONDITION / 100
+        return replace(self, warm=fit, rough=self._in_single(fit.theta) if single else None)
+
+    def _in_single(self, theta: Array) -> "Glm":
+        """Counted from `theta`, the parameters keep more of their digits."""
+        arrays = {"design": self.design, "response": self.response, "basis": self.basis}
+        arrays["offset"] = self._eta(theta)
+        arrays = jax.tree.map(lambda x: np.asarray(x, np.float32), arrays)
+        pairs = pairwise(arrays["design"])
+        return replace(self, **arrays, pairs=pairs, pool=None, warm=None, rough=None)
 
     def coefficients(self, fit: GlmFit) -> Array:
         """On the caller's columns. Multinomial: level by level. Ordinal: thresholds first."""
@@ -139,12 +158,6 @@ class Glm(eqx.Module):
     def _curvature(self) -> Array | float:
         return self.scale if self.family == "poisson" else 1.0
 
-    def _normalise(self, weights: Array) -> tuple[Array, Array]:
-        if self.pool is not None:
-            weights = jax.ops.segment_sum(weights, self.pool, len(self.design))
-        total = lax.stop_gradient(jnp.sum(weights))
-        return weights * (1 / jnp.where(total > 0, total, 1.0)), total
-
     def _unpool(self, values: Array) -> Array:
         return values if self.pool is None else values[self.pool]
 
@@ -158,27 +171,7 @@ class Glm(eqx.Module):
         return jnp.einsum("ai,iap->p", (weights * slopes.T) @ self.design, self.basis)
 
     def _gram(self, weights: Array) -> Array:
-        return _gram(self.design, weights)
-
-
-@jax.custom_batching.custom_vmap
-def _gram(design: Array, weights: Array) -> Array:
-    """design' diag(weights) design."""
-    return (design.T * weights) @ design
-
-
-@_gram.def_vmap
-def _many_grams(lanes: int, batched: list[bool], design: Array, weights: Array) -> tuple:
-    rows, columns = design.shape[-2:]
-    left, right = np.triu_indices(columns)
-    if batched[0]:
-        return jnp.einsum("...ni,...n,...nj->...ij", design, weights, design), True
-    if rows * len(left) > _PAIRS_LIMIT:
-        return lax.map(lambda lane: (design.T * lane) @ design, weights), True
-    place = np.zeros((columns, columns), np.int32)
-    place[left, right] = place[right, left] = np.arange(len(left))
-    pairs = design.T[left] * design.T[right]
-    return (weights @ pairs.T)[:, place], True
+        return gram(self.design, weights, self.pairs)
 
 
 def _newton(model: Glm, weights: Array, tolerance: Array, start: Array) -> GlmFit:
@@ -215,41 +208,56 @@ def _newton(model: Glm, weights: Array, tolerance: Array, start: Array) -> GlmFi
     return GlmFit(theta + direction, status, inverse, steps)
 
 
-def _refit(model: Glm, weights: Array, tolerance: Array, near: GlmFit) -> GlmFit:
+def _refit(model: Glm, counts: Array, unit: Array, tolerance: Array, near: GlmFit) -> GlmFit:
     """A few cheap steps from the full fit; only the lanes that they leave unsolved get Newton.
 
     The first step reuses the full fit's residuals and Hessian. The second takes the replicate's
-    own Hessian, which also shows whether it is identified, and the rest reuse that.
+    own Hessian, which also shows whether it is identified, and the rest reuse that. A model with
+    a `rough` copy takes its first three there; only a score in float64 ends the search.
+    `counts` times `unit` are the weights, which are never formed, to spare a pass over memory.
     """
-    theta = near.theta - model.gradient(near.theta, weights) @ near.inverse
-    gradient, hessian = model.derivatives(theta, weights)
-    inverse = model.invert(hessian)
+    single = model.rough is not None
+    first, origin = (model.rough, near.theta) if model.rough is not None else (model, 0.0)
+
+    def given(theta: Array) -> tuple[Array, Array]:
+        return (theta - origin).astype(first.design.dtype), counts.astype(first.design.dtype)
+
+    theta = near.theta - (first.gradient(*given(near.theta)) * unit) @ near.inverse
+    gradient, hessian = first.derivatives(*given(theta))
+    inverse = invert_positive(hessian) / unit if single else model.invert(hessian * unit)
 
     def advance(theta: Array, gradient: Array) -> tuple[Array, Array]:
-        direction, decrement = model.step(inverse, gradient)
+        direction, decrement = model.step(inverse, gradient * unit)
         return theta + direction, decrement
 
     def chord(carry: tuple) -> tuple:
-        theta, before, _, steps = carry
-        theta, decrement = advance(theta, model.gradient(theta, weights))
-        return theta, decrement, ~(decrement < 0.1 * before), steps + 1
+        theta, before, _, _, steps = carry
+        theta, decrement = advance(theta, model.gradient(theta, counts))
+        # Steps shrink by a steady factor, so in a wide model the next one is judged untaken.
+        left = decrement * jnp.clip(decrement / before, 1e-4, 1) if single else decrement
+        solved = (decrement >= 0) & (left <= tolerance)
+        return theta, decrement, solved, ~(decrement < 0.1 * before), steps + 1
 
     theta, decrement = advance(theta, gradient)
-    theta, decrement, _, steps = iterate(
+    solved, doubtful = (decrement >= 0) & (decrement <= tolerance), ~jnp.isfinite(decrement)
+    if single:
+        theta, decrement = advance(theta, first.gradient(*given(theta)))
+        condition = jnp.max(jnp.diag(hessian)) * unit * jnp.diag(inverse)
+        doubtful = ~jnp.all((condition > 0) & (condition < _SINGLE_CONDITION))
+        solved = jnp.zeros((), bool)
+    theta, _, solved, _, steps = iterate(
         chord,
-        (theta, decrement, ~jnp.isfinite(decrement), jnp.int32(2)),
-        until=lambda c: (c[1] <= tolerance) | c[2],
+        (theta, decrement, solved, doubtful, jnp.int32(2 + single)),
+        until=lambda c: c[2] | c[3],
         limit=_CHORD_STEPS,
     )
-    solved = (decrement <= tolerance) & (decrement >= 0)
 
-    def finish(found: GlmFit, given: tuple[Glm, Array, Array]) -> GlmFit:
-        model, weights, tolerance = given
+    def finish(found: GlmFit, given: tuple[Glm, Array, Array, Array]) -> GlmFit:
+        model, counts, unit, tolerance = given
         assert model.warm is not None
-        progress = model.loss(found.theta, weights) < model.loss(model.warm.theta, weights)
-        return _newton(
-            model, weights, tolerance, jnp.where(progress, found.theta, model.warm.theta)
-        )
+        weights, start = counts * unit, model.warm.theta
+        progress = model.loss(found.theta, weights) < model.loss(start, weights)
+        return _newton(model, weights, tolerance, jnp.where(progress, found.theta, start))
 
     found = GlmFit(theta, jnp.int32(Status.OK), inverse, steps)
-    return only_if(~solved, finish, found, (model, weights, tolerance))
+    return only_if(~solved, finish, found, (model, counts, unit, tolerance))

@@ -49,7 +49,11 @@ def only_if(needed: Array, finish: Callable[[State, Any], State], state: State, 
             state = jax.tree.map(lambda old, new: old.at[picks].set(new), state, done)
             return waiting.at[picks].set(False), state
 
-        _, state = lax.while_loop(lambda carry: carry[0].any(), next_group, (needed, state))
+        def finished(state: State) -> State:
+            return lax.while_loop(lambda carry: carry[0].any(), next_group, (needed, state))[1]
+
+        # Without the branch, work that the compiler lifts out of the loop is done in any case.
+        state = lax.cond(needed.any(), finished, lambda state: state, state)
         return state, jax.tree.map(lambda _: True, state)
 
     return gated(needed, state, arrays)

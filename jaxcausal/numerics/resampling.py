@@ -16,6 +16,7 @@ from .shapes import Held, bucket, pad
 Resampler = Callable[[Array], Array]
 
 _LISTED_UP_TO = 64  # members per unit beyond which binomial splitting beats drawing one by one
+_LONG_LIST = 1024  # a CPU tallies this many picks faster one replicate at a time, in its cache
 
 
 def seed_words(seed: int) -> np.ndarray:
@@ -54,8 +55,13 @@ class Listed(eqx.Module):
         halves = lax.bitcast_convert_type(words, jnp.uint32).ravel().astype(jnp.uint64)
         picks = self.first + ((halves * self.span.astype(jnp.uint64)) >> 32).astype(jnp.int32)
         units = picks if self.unit is None else self.unit.at[picks].get(mode="promise_in_bounds")
+
+        def tally(units: Array, drawn: Array) -> Array:
+            return jnp.zeros(self.size).at[units].add(drawn, mode="promise_in_bounds")
+
+        in_turn = jax.default_backend() == "cpu" and len(units) >= _LONG_LIST
         drawn = (self.span > 0).astype(float)
-        return jnp.zeros(self.size).at[units].add(drawn, mode="promise_in_bounds")
+        return (jax.custom_batching.sequential_vmap(tally) if in_turn else tally)(units, drawn)
 
 
 class Split(eqx.Module):

@@ -1,9 +1,47 @@
+"""A method as small as can be, so that the inference is tested against closed forms."""
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax import Array
 
 import jaxcausal as jc
+from jaxcausal.frames.frame import read
+from jaxcausal.frames.units import find_units
+from jaxcausal.inference.analysis import Analysis, Assumption
+from jaxcausal.inference.fit import publish
+from jaxcausal.inference.kernel import Kernel, Result
+from jaxcausal.inference.terms import name_terms
+from jaxcausal.numerics.rows import Rows
+from jaxcausal.numerics.shapes import pad
+from jaxcausal.numerics.status import fail_if
+
+
+class Means(Kernel):
+    """The mean, and the mean moved by the two assumptions."""
+
+    y: Array
+    rows: Rows
+
+    def __call__(self, weights, assumptions):
+        weights = self.rows.weights(weights)
+        mean = weights @ self.y / weights.sum()
+        moved = mean * jnp.exp(assumptions["shift"]) - (assumptions["bend"] - 0.5) ** 2 + 0.25
+        return Result(jnp.stack([mean, moved]), fail_if(~weights.any(), jc.Status.EMPTY_GROUP))
+
+
+def means(data, bend=0.0, scale="identity", **options):
+    frame = read(data, {"outcome": "y"}, **options)
+    units = find_units(frame)
+    found = Analysis(
+        kernel=Means(pad(frame["y"].numbers()), Rows.of(units.of_row, units.row_counts)),
+        terms=name_terms({"mean": (), "moved": ()}, scale),
+        units=units,
+        estimand="Means",
+        assumptions={"shift": Assumption(0.0), "bend": Assumption(bend)},
+    ).solve()
+    return publish(jc.Fit, found, frame.diagnostics)
 
 
 @pytest.fixture(scope="package")
@@ -12,21 +50,11 @@ def sample():
     return pd.DataFrame({"y": rng.gamma(2, size=60), "group": np.arange(60) % 3 == 0})
 
 
-def moments(theta, row, shift, bend):
-    """The mean, and the mean moved by the two assumptions: everything has a closed form."""
-    moved = row["y"] * jnp.exp(shift) - (bend - 0.5) ** 2 + 0.25
-    return {"mean": row["y"] - theta["mean"], "moved": moved - theta["moved"]}
-
-
 @pytest.fixture(scope="package")
 def estimate():
-    def estimate(data, bend=0.0, **options):
-        start, assumptions = {"mean": 1.0, "moved": 1.0}, {"shift": 0.0, "bend": bend}
-        return jc.m_estimate(data, moments, start, assumptions=assumptions, **options)
-
-    return estimate
+    return means
 
 
 @pytest.fixture(scope="package")
-def fit(sample, estimate):
-    return estimate(sample, scale={"mean": "log"})
+def fit(sample):
+    return means(sample, scale={"mean": "log"})

@@ -1,4 +1,4 @@
-"""A user's bootstrap, run by the tests in processes with other devices."""
+"""A user's bootstrap and simulation, run by the tests in processes with other devices."""
 
 import sys
 from pathlib import Path
@@ -11,7 +11,9 @@ import jaxcausal as jc
 
 def draws():
     data = jc.simulate.instrumented_cohort(400).data
-    return jc.regression(data, "event ~ exposure + instrument").bootstrap(1100).draws.to_numpy()
+    boot = jc.regression(data, "event ~ exposure + instrument").bootstrap(1100)
+    trials = jc.PlaceboDesign(8).simulate(1100, method="working", efficacy_interval="log")
+    return np.append(boot.draws, trials["estimate"])
 
 
 if __name__ == "__main__":

@@ -55,6 +55,15 @@ def test_the_estimator_under_the_users_transformations(sample, fit, x64):
     assert_allclose(second, y.mean() * np.exp(0.3), rtol=rtol)
 
 
+def test_a_solver_keeps_float64_under_transformations_in_float32(sample):
+    fit = jc.regression(sample, "group ~ I(y + 10_000)")
+    term = fit.estimates.index[1]
+    slope = jax.jit(jax.vmap(jax.value_and_grad(lambda w: fit.estimator(w)[0][term])))
+    values, gradients = slope(jnp.ones((2, 60)))
+    assert_allclose(values, fit.estimates[term], rtol=1e-6)
+    assert_allclose(gradients[1], fit.influence()[term], rtol=1e-5)
+
+
 def test_the_estimator_reports_failure_and_refuses_misuse(fit):
     estimates, status = fit.estimator(np.zeros(60))
     assert np.isnan(estimates["mean"])

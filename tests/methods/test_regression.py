@@ -168,3 +168,19 @@ def test_variances_that_cannot_be_trusted_are_warned_of(data):
 def test_an_ordinal_outcome_of_numbers_keeps_their_order_as_a_categorical(data):
     jumbled = data.assign(ordinal=pd.Categorical(data["ordinal"], [1, 0, 2]))
     support.assert_same_fit(fit(jumbled, "ordinal"), fit(data, "ordinal"))
+
+
+@pytest.mark.parametrize("family", ["binomial", "gaussian"])
+def test_a_wide_model_searches_in_single_precision_and_answers_in_double(family):
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.normal(size=(900, 8))).add_prefix("x").assign(rare=np.arange(900) < 30)
+    wide["y"] = rng.random(900) < 0.4 if family == "binomial" else rng.normal(1e5, 1, 900)
+    formula = "y ~ " + " + ".join(wide.columns[:-1])
+    full, picks = jc.regression(wide, formula, family=family), rng.integers(900, size=(4, 900))
+    picks[3] = rng.integers(30, 900, size=900)  # the rare level vanishes
+    with pytest.warns(jc.EstimationWarning, match="1 of 4"):
+        draws = full.bootstrap(indices=picks, chunk_size=4).draws
+    fresh = [jc.regression(wide.iloc[rows], formula, family=family).estimates for rows in picks[:3]]
+    assert full._found.warm_kernel.model.rough is not None
+    assert_allclose(draws[:3], fresh, rtol=1e-7, atol=1e-7)
+    assert draws.iloc[3].isna().all()

@@ -113,9 +113,9 @@ def longitudinal_principal_effect(
     layout = Layout(
         observed, Rows.of(units.of_row, units.row_counts), designs, strata, str(exposure)
     )
-    sizes: np.ndarray = np.ones(len(units.labels))
+    sizes = np.eye(observed.levels)[observed.level - 1]
     if units.of_row is not None:
-        sizes = np.bincount(units.of_row, observed.counts)
+        sizes = np.column_stack([np.bincount(units.of_row, observed.counts * x) for x in sizes.T])
     ratios = ["odds_ratio"]
     if strata == "saturated":
         ratios = [term_name("odds_ratio", s) for s in observed.movable]

@@ -17,7 +17,7 @@ from ...inference.kernel import Assumptions, Kernel, Result
 from ...numerics.descent import Descent, bfgs, newton, unvisited
 from ...numerics.implicit import detached
 from ...numerics.shapes import Held
-from ...numerics.status import Status, fail_if
+from ...numerics.status import Status, fail_if, first_failure
 from ...numerics.turns import in_turns
 from .likelihood import Model
 from .loss import FLAT_ABOVE, Curvature, Loss, minimum
@@ -55,7 +55,7 @@ class PrincipalKernel(Kernel):
     model: Model
     exact: Sample
     sketches: list[Sample]  # a grouped one; in replicates, perhaps an interpolating one too
-    sizes: Held  # how many rows each unit has
+    sizes: Held  # how many rows each unit has at each level of the factor
     size: Held  # and how many there are in the full fit
     starts: Held
     report: Held  # from the model's linear parameters to the terms, with ratios as their logs
@@ -66,7 +66,8 @@ class PrincipalKernel(Kernel):
     warm: Details | None = None
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        scale = lax.stop_gradient(jnp.minimum(self.size, _MOST_ROWS) / (weights @ self.sizes))
+        by_level = weights @ self.sizes
+        scale = lax.stop_gradient(jnp.minimum(self.size, _MOST_ROWS) / by_level.sum())
         assumed = jnp.stack([assumptions[name] for name in ASSUMPTIONS])
         loss = Loss(self.model, self.exact.tiles, self.exact.source(weights * scale), assumed)
         kernel, fixed, units = detached((self, loss, weights * scale))
@@ -85,6 +86,8 @@ class PrincipalKernel(Kernel):
             flat = kernel.warm.flat  # a nuisance that runs off in a replicate alone is no failure
         lost = _lost(best.curvature.inverse, self.effects) & (best.status != Status.NOT_FINITE)
         status = jnp.where(lost, jnp.int32(Status.UNIDENTIFIED), best.status)
+        # Without a level there may still be a maximum, but the links alone would identify it.
+        status = first_failure(fail_if(by_level <= 0, Status.EMPTY_GROUP), status)
         best = best._replace(theta=minimum(loss, best.theta, known))
         values = jnp.where(flat, jnp.nan, self._values(best.theta))
         return Result(values, status, Details(best, flat, scale, peaks))
