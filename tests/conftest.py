@@ -21,3 +21,13 @@ def _close_figures():
 
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """For a module that spends more time running its code than compiling it."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", QUICK)

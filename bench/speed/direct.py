@@ -56,9 +56,8 @@ class Dense(Job):
             part.regressions.stack.models.design.size for part in (*kernel.factors, kernel.hazards)
         )
         # Two products in each pass, two to start the search, and three in double precision.
-        operations = 2 * cells * (2 * self.passes + 5)
-        sentence = share_of_product_rate(operations, seconds_per_replicate)
-        return [f"{self.title}. {sentence} All but three of them are in single precision."]
+        double, single = 2 * cells * 3, 2 * cells * (2 * self.passes + 2)
+        return [f"{self.title}. {share_of_product_rate(double, single, seconds_per_replicate)}"]
 
 
 class Sparse(Dense):

@@ -56,9 +56,10 @@ class Logistic(Job):
         return peers
 
     def notes(self, seconds_per_replicate):
-        # One Hessian on the pairwise products; a score at the start; about four more at two each.
-        operations = 2 * len(self.y) * (COLUMNS * (COLUMNS + 1) / 2 + 9 * COLUMNS)
-        return [share_of_product_rate(operations, seconds_per_replicate)]
+        # In float32, a Hessian on the pairwise products and five passes; in float64, two passes.
+        one_pass = 2 * len(self.y) * COLUMNS
+        single = one_pass * ((COLUMNS + 1) / 2 + 5)
+        return [share_of_product_rate(2 * one_pass, single, seconds_per_replicate)]
 
 
 JOBS = [Logistic]

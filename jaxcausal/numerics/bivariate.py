@@ -172,6 +172,7 @@ def _start(studies: Studies) -> tuple[Array, Array]:
     return lax.fori_loop(0, _EM_STEPS, step, first)
 
 
+@jax.jit  # traced once for the several loops
 def _derivatives(point: Array, studies: Studies, correlation: Array | None) -> tuple[Array, ...]:
     """The log-likelihood less its constant, the score and the observed information.
 

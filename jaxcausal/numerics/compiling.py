@@ -10,6 +10,7 @@ import numpy as np
 
 # XLA's older CPU code generator takes half as long, and jaxlib 0.12 no longer has it.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_TINY = 2000  # numbers; on so few, optimised code never wins back its compilation
 
 
 @cache
@@ -25,7 +26,13 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`equinox.filter_jit`, set to compile quickly. It may not be called under a transformation."""
 
     @cache
-    def jitted() -> Callable[..., Any]:  # not at import, which must leave JAX's backend unstarted
-        return eqx.filter_jit(function, compiler_options=_options())  # type: ignore[call-overload]
+    def jitted(tiny: bool) -> Any:  # not at import, which must leave JAX's backend unstarted
+        options = _options() | ({"xla_backend_optimization_level": 0} if tiny else {})
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
-    return wraps(function)(lambda *arguments, **keywords: jitted()(*arguments, **keywords))
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((arguments, keywords)))
+        return jitted(size <= _TINY and jax.default_backend() == "cpu")(*arguments, **keywords)
+
+    return call

@@ -30,6 +30,7 @@ _DECREMENT = 1e-12  # the squared length of the last step, in standard errors; i
 _CHORD_STEPS = 6
 _SINGLE_FROM = 8  # parameters; with fewer, single precision saves too little
 _SINGLE_CONDITION = 1e4  # the most that a Hessian in single precision may have, to be trusted
+_SINGLE_NOISE = 1e5  # times the tolerance: a decrement below it is rounding, and shows no rate
 _NEWTON_STEPS = 100
 
 
@@ -242,6 +243,7 @@ def _refit(model: Glm, counts: Array, unit: Array, tolerance: Array, near: GlmFi
     solved, doubtful = (decrement >= 0) & (decrement <= tolerance), ~jnp.isfinite(decrement)
     if single:
         theta, decrement = advance(theta, first.gradient(*given(theta)))
+        decrement = jnp.maximum(decrement, _SINGLE_NOISE * tolerance)
         condition = jnp.max(jnp.diag(hessian)) * unit * jnp.diag(inverse)
         doubtful = ~jnp.all((condition > 0) & (condition < _SINGLE_CONDITION))
         solved = jnp.zeros((), bool)

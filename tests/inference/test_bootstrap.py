@@ -5,6 +5,8 @@ from scipy import stats
 
 import jaxcausal as jc
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(fit):
     draws = fit.bootstrap(300, seed=4).draws

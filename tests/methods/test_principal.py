@@ -11,6 +11,7 @@ from bench.peers import principal as plain
 from bench.validation.principal import ROLES
 from tests.support import assert_same_fit, assert_slopes_match_differences, resampled
 
+pytestmark = pytest.mark.usefixtures("optimised")
 DESIGN = {
     "size": 410,
     "periods": 5,

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from jaxcausal.numerics import resampling
 
+pytestmark = pytest.mark.usefixtures("optimised")
 COUNTS = np.array([1.0, 4, 2, 0, 3, 5, 1, 0])
 STRATA = np.array([0, 1, 0, 0, 1, 1, 0, 1], np.int32)
 
