@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from . import speed, validation
+from . import coverage, speed, validation
 from .tables import show
 
 _DEVICES = (
@@ -95,18 +95,32 @@ def run_speed(names: Sequence[str], growth: bool) -> None:
             show(f"{name}: growth", pd.DataFrame([growth_row(name, 0, jobs[0])]))
 
 
+def run_coverage(names: Sequence[str], share: float) -> None:
+    rows = []
+    for name in names:
+        for row in importlib.import_module(f"bench.coverage.{name}").rows(
+            max(int(1000 * share), 2)
+        ):
+            print("measured:", *row.values(), sep=" | ", file=sys.stderr, flush=True)
+            rows.append(row)
+    show("Coverage of the causal truth by 95% intervals", pd.DataFrame(rows))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
     parser.add_argument("names", nargs="*", help="benchmarks to run; by default all")
     parser.add_argument("--no-growth", action="store_true", help="skip the tenfold sizes")
     parser.add_argument("--validation", action="store_true", help="redo the papers' simulations")
+    parser.add_argument("--coverage", action="store_true", help="simulate the intervals' coverage")
     parser.add_argument("--share", type=float, default=1.0, help="of the simulated data sets")
     options = parser.parse_args()
-    package = validation if options.validation else speed
+    package = coverage if options.coverage else validation if options.validation else speed
     known = [module.name for module in pkgutil.iter_modules(package.__path__)]
     for name in set(options.names) - set(known):
         parser.error(f"{name!r} is not one of {', '.join(known)}")
-    if options.validation:
+    if options.coverage:
+        run_coverage(options.names or known, options.share)
+    elif options.validation:
         for name in options.names or known:
             importlib.import_module(f"bench.validation.{name}").main(options.share)
     else:
