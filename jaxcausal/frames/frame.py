@@ -76,6 +76,7 @@ def read(
     subject: Any = None,
     cluster: Any = None,
     counts: Any = None,
+    weights: Any = None,
     levels: Levels = None,
     missing: Missing = "error",
     visit: Any = None,
@@ -87,6 +88,7 @@ def read(
         roles: The front door's argument names, with the column that each names or None.
         uses: Further columns, such as those of formulas.
         counts: Frequency weights. Rows with a count of 0 are left out.
+        weights: Sampling weights. Rows with a weight of 0 are left out.
         levels: Keyed by column or by role.
         visit: The column that orders a subject's rows. With it, dropping a row drops the
             subject's later ones too.
@@ -98,7 +100,7 @@ def read(
     given = {role: name for role, name in roles.items() if name is not None}
     raw = [
         (name, source.get(name))
-        for name in (*given.values(), *uses, counts, visit)
+        for name in (*given.values(), *uses, counts, weights, visit)
         if name is not None
     ]
     orders = _orders(levels, given, source)
@@ -120,6 +122,12 @@ def read(
     if counts is not None:
         keep &= frame[counts].numbers(negative=False, whole=True) != 0
         frame = replace(frame, counts=frame[counts].numbers())
+    if weights is not None:
+        keep &= frame[weights].numbers(negative=False) != 0
+        if not keep.any():
+            raise DataError(
+                f"Column {weights!r} is zero throughout. Some weights must be positive."
+            )
     frame = _complete(frame if keep.all() else frame.take(keep), missing, visit, excuse)
     if not len(frame):
         raise DataError("No rows are left once empty ones and those with missing values are gone.")
