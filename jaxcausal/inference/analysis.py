@@ -21,6 +21,7 @@ from ..numerics.status import CAUSES, Status
 from ..options import check_level, few, nearest
 from . import intervals
 from .kernel import Assumptions, Kernel, Result
+from .names import name_index, told_apart
 from .terms import Term, position
 
 _PULLBACK_NUMBERS = 1 << 24  # how many numbers the reverse passes may hold at a time
@@ -89,18 +90,24 @@ class Analysis:
     context: Any = None  # whatever a method's own subclass of Fit needs later
 
     def __post_init__(self) -> None:
+        names = told_apart([term.name for term in self.terms])
+        terms = [
+            term if name == term.name else replace(term, name=name, lengthened=True)
+            for term, name in zip(self.terms, names, strict=True)
+        ]
+        object.__setattr__(self, "terms", terms)
         if self.names.has_duplicates:
             twice = self.names[self.names.duplicated()].unique()
             raise DataError(
-                f"Two terms would share the name {few(twice)}. Numbers in names keep six digits, "
-                "so use values or labels that differ sooner."
+                f"Two terms would share the name {few(twice)}. Use labels that print differently."
             )
         for name, assumption in self.assumptions.items():
             self.check(name, assumption.value)
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index([term.name for term in self.terms], name="term")
+        names = [term.name for term in self.terms]
+        return name_index(names, lengthened=any(term.lengthened for term in self.terms))
 
     @cached_property
     def counts(self) -> Held:

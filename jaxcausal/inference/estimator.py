@@ -12,6 +12,7 @@ from ..numerics.precision import in_float64
 from ..numerics.status import Status
 from ..options import nearest
 from .kernel import Kernel
+from .names import name_dict
 
 
 class Estimator(eqx.Module):
@@ -61,7 +62,7 @@ class Estimator(eqx.Module):
                 lambda *args: [output.astype(jnp.float32) for output in flat(*args)],
                 *(jnp.asarray(arg, jnp.float32) for arg in (weights, *given.values())),
             )
-        return dict(zip(self._names, estimates, strict=True)), status.astype(jnp.int32)
+        return name_dict(dict(zip(self._names, estimates, strict=True))), status.astype(jnp.int32)
 
     # Hashed by identity, as a function is, so that jax.jit takes it directly.
     __hash__ = object.__hash__

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..options import check_choice, nearest
+from .names import label as label
+from .names import resolve
+from .names import term_name as term_name
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -39,21 +41,12 @@ class Term:
     scale: str = "identity"
     df: float = np.inf  # of the t distribution behind its interval
     steady: bool = False  # whether it depends on no sensitivity parameter
+    lengthened: bool = False  # whether its name needed more than six digits to differ from another
 
     @property
     def null(self) -> float:
         """The value that means no effect."""
         return 1.0 if self.scale == "log" else 0.0
-
-
-def label(value: Any) -> str:
-    """A value as it stands inside a term's name."""
-    return f"{value:g}" if isinstance(value, Real | np.bool_) else str(value)
-
-
-def term_name(stem: str, *indices: Any) -> str:
-    """`term_name("risk", 1, "never")` is "risk[1,never]"."""
-    return f"{stem}[{','.join(map(label, indices))}]" if indices else stem
 
 
 def name_terms(shapes: Mapping[str, tuple[int, ...]], scale: str | Mapping[str, str]) -> list[Term]:
@@ -69,6 +62,7 @@ def name_terms(shapes: Mapping[str, tuple[int, ...]], scale: str | Mapping[str, 
 
 def position(terms: Sequence[Term], name: str) -> int:
     names = [term.name for term in terms]
+    name = resolve(name, names)
     if name not in names:
         raise ValueError(f"There is no term {name!r}. {nearest(name, names)}")
     return names.index(name)

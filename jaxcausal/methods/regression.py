@@ -19,7 +19,8 @@ from ..frames.units import find_units
 from ..inference.analysis import Analysis, describe_variance
 from ..inference.fit import Fit, few_units, publish
 from ..inference.kernel import Assumptions, Kernel, Result
-from ..inference.terms import Term, label
+from ..inference.names import labels
+from ..inference.terms import Term
 from ..numerics.families import LOSSES
 from ..numerics.glm import Glm, GlmFit
 from ..numerics.glm_setup import prepare
@@ -159,7 +160,7 @@ def _outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
         )
     if family == "ordinal":
         codes, levels = column.ranks()
-    return codes, [label(level) for level in levels]
+    return codes, labels(levels)
 
 
 class _Regression(Kernel):

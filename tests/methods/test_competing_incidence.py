@@ -243,7 +243,6 @@ def test_plots_draw_the_curves(fit):
         ({}, {"at": [1, np.nan]}, "finite times"),
         ({}, {"at": []}, "finite times"),
         ({}, {"at": "6"}, "finite times"),
-        ({}, {"at": [1.0000001, 1.0000002]}, "share the name"),
     ],
 )
 def test_bad_input(data, change, options, message):
