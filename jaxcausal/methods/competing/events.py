@@ -3,21 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import DataError
-from ...frames import text
 from ...frames.column import Column
 from ...frames.units import Units
+from ...inference.display import Page
 from ...inference.terms import label
 from ...numerics.product_limit import ProductLimit
 from ...numerics.risk_sets import arrange
 from ...numerics.rows import Rows
-from ...options import few, nearest
+from ...options import few
+from .causes import Censoring
+from .times import Ties
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Events:
     group: np.ndarray  # the place in `groups`; -1 for a row that takes no part
     causes: Sequence[Any]
     groups: Sequence[Any]
+    censoring: Censoring
     time_name: Any
     group_name: Any = None  # None if the rows are not grouped
     entry: np.ndarray | None = None
@@ -65,6 +67,18 @@ class Events:
             sizes.append((counts @ size) ** 2 / (counts @ size**2))
         return np.array(sizes)
 
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """The rows that take part and have no event."""
+        return np.flatnonzero((self.kind == 0) & (self.group >= 0))
+
+    def with_censoring(self, page: Page) -> Page:
+        """A printed result that also says what was taken as censored."""
+        rows, copies = len(self.censored), self.units.frame.counts
+        subjects = rows if copies is None else int(copies[self.censored].sum())
+        facts = {"Data": page.facts["Data"], "Censored": self.censoring.describe(rows, subjects)}
+        return page._replace(facts={**facts, **page.facts})
+
     def product_limit(self, at: np.ndarray) -> ProductLimit:
         """`at` is group by time."""
         try:
@@ -92,69 +106,11 @@ class Events:
         ]
 
 
-def read_causes(column: Column, censored: Any) -> tuple[np.ndarray, list[Any]]:
-    """Each row's kind (0 if censored or missing), and the causes that occur."""
-    numeric = column.values is not None and not column.ordered
-    if numeric:
-        values = column.numbers()
-        remedy = "Causes are whole numbers from 1, or labels; censored= names the other value."
-        odd = ((values < 0) | (values % 1 > 0)) & (values != _key(censored))
-        column.refuse(odd, "values that are no cause", remedy)
-    codes, levels = column.labels()
-    keys = [_key(level) for level in levels]
-    marks = {_key(censored)}
-    if censored == 0:
-        marks.add("censored")
-        # Two ordered levels are 0 and 1, as in any binary column.
-        pair = [_key(level) for level in column.levels] if column.ordered else []
-        if len(pair) == 2 and "censored" not in pair:
-            marks = {pair[0]}
-    known = {*keys, *map(_key, column.levels)}
-    if censored is not None and not marks & known and not (numeric and censored == 0):
-        raise DataError(
-            f"Column {column.name!r} has {few(levels)}, and no {censored!r} for censored rows. "
-            "Name their value with censored=, or pass censored=None if there are none."
-        )
-    is_cause = np.array([key not in marks for key in keys], bool)
-    causes = [level for level, kept in zip(levels, is_cause, strict=True) if kept]
-    if column.doubt and not column.declared and any(isinstance(_key(c), Real) for c in causes):
-        raise DataError(column.doubt)
-    if not causes:
-        raise DataError(f"Column {column.name!r} has no events: every row is censored.")
-    return np.append(np.cumsum(is_cause) * is_cause, 0)[codes], causes
-
-
-def find_causes(argument: str, wanted: Any, causes: Sequence[Any]) -> list[int]:
-    """The kinds of one cause or of several."""
-    kinds = {_key(cause): kind for kind, cause in enumerate(causes, 1)}
-    listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
-    for cause in listed or [wanted]:
-        if not listed or _key(cause) not in kinds:
-            raise DataError(
-                f"{argument} names {cause!r}, which is no cause in the data. "
-                f"{nearest(cause, causes)}"
-            )
-    return sorted({kinds[_key(cause)] for cause in listed})
-
-
-def _key(value: Any) -> Any:
-    """What two spellings of the same value share."""
-    if not isinstance(value, str):
-        return value
-    readings = text.readings([text.trim(value)])
-    return readings[0][0] if len(readings) == 1 else text.fold(text.trim(value))
-
-
-def read_times(argument: str, given: Any) -> np.ndarray:
-    """One time or several, sorted and without repeats."""
-    times = np.atleast_1d(given)
-    usable = times.ndim == 1 and times.size and times.dtype.kind in "iuf"
-    if not usable or not (np.isfinite(times) & (times >= 0)).all():
-        raise ValueError(
-            f"{argument} takes finite times of zero or more, in the time column's unit; got "
-            f"{given!r}."
-        )
-    return np.unique(times.astype(float))
+def tied(column: Column, ties: Ties) -> np.ndarray:
+    """A column of times, none of them negative by more than rounding."""
+    times = ties(column.numbers())
+    column.refuse(times < 0, "negative values", "It must be zero or more.")
+    return times
 
 
 def unseen_risk(size: np.ndarray, level: float) -> np.ndarray:

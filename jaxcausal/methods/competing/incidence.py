@@ -15,6 +15,7 @@ from ...errors import DataError
 from ...frames.frame import Data, Levels, Missing, read
 from ...frames.units import find_units
 from ...inference.analysis import Analysis, Evaluation, describe_variance
+from ...inference.display import Page
 from ...inference.fit import Fit, publish
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.terms import Term, label, term_name
@@ -22,7 +23,9 @@ from ...numerics.product_limit import ProductLimit
 from ...numerics.rows import Rows
 from ...numerics.status import Status, fail_if
 from . import plots
-from .events import Events, find_causes, read_causes, read_times, unseen_risk
+from .causes import find_causes, read_causes
+from .events import Events, tied, unseen_risk
+from .times import Ties, read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,9 +51,9 @@ def cumulative_incidence(
     """Estimate P(T <= t, cause j): the risk of each cause while the others compete with it.
 
     This is the Aalen-Johansen estimator, the sum over event times s <= t of S(s-) d_j(s) / n(s).
-    Ties are exact, and events come before censorings at the same time. Censoring and entry must
-    be independent of the time and cause of the event. Standard errors are those of the
-    infinitesimal jackknife.
+    Times that differ only by rounding are tied, and events come before censorings at the same
+    time. Censoring and entry must be independent of the time and cause of the event. Standard
+    errors are those of the infinitesimal jackknife.
 
     Terms are `risk[cause,t]`, or with `by`, `risk[group,cause,t]`.
 
@@ -62,8 +65,8 @@ def cumulative_incidence(
         by: A column of groups.
         entry: A column of delayed entry times. A row is at risk after `entry`, up to `time`.
         weights: A column of sampling or inverse-probability weights, taken as known.
-        censored: The value of `event` in censored rows, or None if there are none. By default,
-            0 or "censored".
+        censored: The value of `event` in censored rows, a list of such values, or None if there
+            are none. By default, 0 or "censored".
         cluster: The column of independent units; by default each row is one.
         counts: A column of frequency weights: each row stands for that many identical rows.
         levels: The order of a column's values, as in {"by": ("placebo", "active")}.
@@ -72,12 +75,15 @@ def cumulative_incidence(
     times = None if at is None else read_times("at", at)
     roles = {"time": time, "event": event, "by": by, "entry": entry, "weights": weights}
     frame = read(data, roles, cluster=cluster, counts=counts, levels=levels, missing=missing)
-    exits = frame[time].numbers(negative=False)
-    kind, causes = read_causes(frame[event], censored)
+    recorded = [frame[name].numbers() for name in (entry, time) if name is not None]
+    kind, causes, censoring = read_causes(frame[event], censored)
+    spans = None if entry is None else (recorded[0][kind > 0], recorded[1][kind > 0])
+    ties = Ties(np.concatenate(recorded), np.zeros(0) if times is None else times, spans)
+    exits, times = tied(frame[time], ties), None if times is None else np.unique(ties(times))
     group, groups = (np.zeros(len(frame), int), [None]) if by is None else frame[by].labels()
     entries = fixed = None
     if entry is not None:
-        entries = frame[entry].numbers(negative=False)
+        entries = tied(frame[entry], ties)
         frame[entry].refuse(
             (entries > exits) | ((entries == exits) & (kind > 0)),
             f"values that are not before {time!r}",
@@ -86,7 +92,9 @@ def cumulative_incidence(
     if weights is not None:
         fixed = frame[weights].numbers(negative=False)
         group = np.where(fixed > 0, group, -1)
-    events = Events(find_units(frame), exits, kind, group, causes, groups, time, by, entries, fixed)
+    events = Events(
+        find_units(frame), exits, kind, group, causes, groups, censoring, time, by, entries, fixed
+    )
     for empty in np.flatnonzero(np.bincount(group + 1, minlength=len(groups) + 1)[1:] == 0):
         raise DataError(
             f"Column {weights!r} is zero throughout{events.where(empty)}. Some weights must be "
@@ -100,7 +108,7 @@ def fit_incidence(
     events: Events, at: np.ndarray | None, subject: str, variance: str, diagnostics: dict[str, Any]
 ) -> "IncidenceFit":
     found = _analysis(events, at, f"{subject} (Aalen-Johansen)", variance).solve()
-    warnings = [] if at is None else events.past_follow_up(at)
+    warnings = [*events.censoring.warnings, *([] if at is None else events.past_follow_up(at))]
     warnings += _empty_risk_sets(events, np.inf if at is None else at[-1])
     copies, used = events.units.frame.counts, events.group >= 0
     shape = (len(events.groups), len(events.causes) + 1)
@@ -111,7 +119,8 @@ def fit_incidence(
         ["all"] if events.group_name is None else pd.Index(events.groups, name=events.group_name),
         ["censored", *events.causes],
     )
-    return publish(IncidenceFit, found, diagnostics | {"events": table}, warnings)
+    diagnostics = diagnostics | {"events": table, "rows_censored": len(events.censored)}
+    return publish(IncidenceFit, found, diagnostics, warnings)
 
 
 class IncidenceFit(Fit):
@@ -151,6 +160,9 @@ class IncidenceFit(Fit):
     def plot_causes(self, *, level: float = 0.95) -> list["Axes"]:
         """A new figure with a panel for each cause, as in Long and Hudgens's Figure 1."""
         return plots.panels(self.curves(level), self._analysis.context[0], level)
+
+    def _page(self) -> Page:
+        return self._analysis.context[0].with_censoring(super()._page())
 
     @cached_property
     def _every_step(self) -> Evaluation:

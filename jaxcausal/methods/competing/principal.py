@@ -15,9 +15,11 @@ from ...inference.fit import publish
 from ...inference.terms import Term, label
 from ...numerics.shapes import pad
 from ...options import few
-from .events import Events, find_causes, read_causes, read_times
+from .causes import find_causes, read_causes
+from .events import Events, tied
 from .principal_fit import CompetingRisksFit, Trial, term_limits
 from .selection import Observed, Selection
+from .times import Ties, read_times
 
 _ROUNDING = 1e-12
 
@@ -74,8 +76,8 @@ def principal_competing_risks(
             only if treated. By default, the least that the data allow.
         eta: Without monotonicity, the log odds ratio under control, in the stratum against the
             harmed. By default, 0.
-        censored: The value of `event` in censored rows, or None if there are none. By default,
-            0 or "censored".
+        censored: The value of `event` in censored rows, a list of such values, or None if there
+            are none. By default, 0 or "censored".
         cluster: The column of independent units; by default each row is one.
         counts: A column of frequency weights: each row stands for that many identical rows.
         levels: The order of a column's values, as in {"arm": ("placebo", "active")}.
@@ -83,7 +85,7 @@ def principal_competing_risks(
             before `landmark`.
     """
     times = read_times("at", at)
-    _check_options(times, early, landmark, early_causes)
+    landmarks = _read_landmark(times, early, landmark, early_causes)
     if monotone and (harmed is not None or eta is not None):
         raise ValueError("Under monotonicity nobody is harmed: harmed and eta need monotone=False.")
 
@@ -94,22 +96,26 @@ def principal_competing_risks(
         data, {"time": time, "event": event, "arm": arm, "early": early}, cluster=cluster,
         counts=counts, levels=levels, missing=missing, excuse=excuse,
     )  # fmt: skip
-    kind, causes = read_causes(frame[event], censored)
+    kind, causes, censoring = read_causes(frame[event], censored)
     if landmark is None:
         is_early = frame[early].binary() == 1
+        recorded = np.zeros(0) if is_early.all() else frame[time].take(~is_early).numbers()
+        ties = Ties(recorded, times)
     else:
-        frame, kind = _followed_to(landmark, frame, time, kind, missing)
+        ties = Ties(frame[time].numbers(), np.append(times, landmarks))
+        landmark = float(ties(landmarks)[0])
+        frame, kind = _followed_to(landmark, frame, time, ties, kind, missing)
         counted = kind > 0
         if early_causes is not None:
             counted = np.isin(kind, find_causes("early_causes", early_causes, causes))
-        is_early = counted & (frame[time].numbers() <= landmark)
-    exits = np.zeros(len(frame))
+        is_early = counted & (tied(frame[time], ties) <= landmark)
+    exits, times = np.zeros(len(frame)), np.unique(ties(times))
     if not is_early.all():
-        exits[~is_early] = frame[time].take(~is_early).numbers(negative=False)
+        exits[~is_early] = tied(frame[time].take(~is_early), ties)
     treated = frame[arm].binary(both=True).astype(int)
     arms = frame[arm].labels()[1]
     group = np.where(is_early, -1, treated)
-    events = Events(find_units(frame), exits, kind, group, causes, arms, time, arm)
+    events = Events(find_units(frame), exits, kind, group, causes, arms, censoring, time, arm)
 
     cells = np.column_stack([treated == 0, treated == 1, group == 0, group == 1])
     copies = np.ones(len(frame)) if frame.counts is None else frame.counts
@@ -129,7 +135,7 @@ def principal_competing_risks(
     )
     terms, known = _terms(trial)
     assumptions = {"beta": Assumption(beta, -np.inf, np.inf)}
-    diagnostics = frame.diagnostics
+    diagnostics = frame.diagnostics | {"rows_censored": len(events.censored)}
     if not monotone:
         most = min(free[0], 1 - free[1])
         least = min(max(free[0] - free[1], 0.0), most)
@@ -157,10 +163,12 @@ def principal_competing_risks(
     by_arm = {"randomised": sizes[:2].astype(int), "early": (sizes[:2] - sizes[2:]).astype(int)}
     diagnostics["arms"] = pd.DataFrame(by_arm, pd.Index(arms, name=arm))
     diagnostics["conditions"], warnings = _conditions(trial, found.details, free)
-    return publish(CompetingRisksFit, found, diagnostics, events.past_follow_up(times) + warnings)
+    warnings = [*censoring.warnings, *events.past_follow_up(times), *warnings]
+    return publish(CompetingRisksFit, found, diagnostics, warnings)
 
 
-def _check_options(times: np.ndarray, early: Any, landmark: Any, early_causes: Any) -> None:
+def _read_landmark(times: np.ndarray, early: Any, landmark: Any, early_causes: Any) -> np.ndarray:
+    """The landmark as an array of one time, or of none."""
     if (early is None) == (landmark is None):
         raise ValueError(
             "Give either early, a binary column of early events, or landmark, the time up to "
@@ -169,19 +177,23 @@ def _check_options(times: np.ndarray, early: Any, landmark: Any, early_causes: A
     if landmark is None:
         if early_causes is not None:
             raise ValueError("early_causes needs landmark. A column given as early is used as is.")
-    elif np.ndim(landmark):
+        return np.zeros(0)
+    if np.ndim(landmark):
         raise ValueError(f"landmark must be one time; got {landmark!r}.")
-    elif times[0] < read_times("landmark", landmark)[0]:
+    landmarks = read_times("landmark", landmark)
+    ties = Ties(times, landmarks)
+    if (before := ties(times) < ties(landmarks)).any():
         raise ValueError(
-            f"at must not be before the landmark, {landmark:g}; got {few(times[times < landmark])}."
+            f"at must not be before the landmark, {landmarks[0]:g}; got {few(times[before])}."
         )
+    return landmarks
 
 
 def _followed_to(
-    landmark: float, frame: Frame, time: str, kind: np.ndarray, missing: Missing
+    landmark: float, frame: Frame, time: str, ties: Ties, kind: np.ndarray, missing: Missing
 ) -> tuple[Frame, np.ndarray]:
     """The rows for which it is known whether there was an early event, and their kinds."""
-    lost = (frame[time].numbers(negative=False) < landmark) & (kind == 0)
+    lost = (tied(frame[time], ties) < landmark) & (kind == 0)
     if missing == "error" or lost.all():
         frame[time].refuse(
             lost,

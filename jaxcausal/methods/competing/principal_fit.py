@@ -19,6 +19,7 @@ from . import plots
 from .events import Events, unseen_risk
 from .incidence import IncidenceFit, fit_incidence
 from .selection import Selection
+from .times import Ties, read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +37,15 @@ class Trial:
 
     def names(self, stem: str) -> list[str]:
         return [term_name(stem, time) for time in self.times] if self.many else [stem]
+
+    def place(self, at: Any) -> int:
+        """Which of `times` a user means."""
+        asked = read_times("at", at)
+        ties = Ties(self.times, asked)
+        places = np.flatnonzero(ties(self.times) == ties(asked)[0])
+        if len(asked) > 1 or not places.size:
+            raise ValueError(f"at must be one of this fit's times, {few(self.times)}; got {at!r}.")
+        return int(places[0])
 
 
 class CompetingRisksFit(Fit):
@@ -124,11 +134,9 @@ class CompetingRisksFit(Fit):
         This is Long and Hudgens's Figure 2. Of several times, `at` picks one; by default the last.
         """
         trial = self._analysis.context
-        if at is not None and at not in trial.times:
-            raise ValueError(f"at must be one of this fit's times, {few(trial.times)}; got {at!r}.")
+        place = -1 if at is None else trial.place(at)
         if np.shape(within) != (2,) or not -np.inf < within[0] < within[1] < np.inf:
             raise ValueError(f"within must be a finite range (low, high); got {within!r}.")
-        place = -1 if at is None else int(np.searchsorted(trial.times, at))
         grid = [-np.inf, *np.linspace(*within, 101), np.inf]
         curve, term = self.sensitivity(beta=grid, level=level), trial.names("effect")[place]
         ends = curve.table.loc[lambda t: (t["term"] == term) & np.isinf(t["beta"])]
@@ -142,7 +150,7 @@ class CompetingRisksFit(Fit):
         return pd.Series(low, index, name="low"), pd.Series(high, index, name="high")
 
     def _page(self) -> Page:
-        page = super()._page()
+        page = self._analysis.context.events.with_censoring(super()._page())
         if self._analysis.context.many:
             return page
         low, high = self.uncertainty_interval()
