@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import jaxcausal as jc
@@ -155,6 +155,60 @@ def missing_values(door):
     refused(door, holed, f"2 in {name!r}", "missing='drop'")
     fit = same(door, holed, door(data.drop(index=rows)), missing="drop")
     assert fit.diagnostics["rows_dropped"] == 2
+
+
+@kind("formula")
+def a_value_that_an_expression_lacks(door):
+    data = door.data
+    rows = last_rows(door, data)
+    holed, covariates = changed(data, "age", rows, -1.0), "I(np.exp(np.log(age))) + site"
+    refused(door, holed, "2 in", "np.log", "missing='drop'", covariates=covariates)
+    like = door(data.drop(index=rows))
+    fit = same(door, holed, like, covariates=covariates, missing="drop")
+    assert fit.diagnostics["rows_dropped"] == 2
+    same(
+        door,
+        changed(data, "age", rows, np.nan).assign(old=data["age"]),
+        covariates="I(age.fillna(old)) + site",
+    )
+
+
+@kind("number")
+def single_precision_and_masked_arrays(door):
+    data, name = door.data, door.number
+    fit = door(data.astype({name: np.float32}))
+    assert_array_equal(fit.estimates, door.fit.estimates)
+    masked = np.ma.array(data[name], mask=data.index == 3)
+    refused(door, dict(data.items()) | {name: masked}, f"1 in {name!r}")
+
+
+@kind("label")
+def labels_in_other_spellings(door):
+    data = door.data
+    same(
+        door,
+        data.assign(
+            site=data["site"].where(data.index % 2 == 0, data["site"].replace("east", "\uff45ast"))
+        ),
+    )
+    refused(door, changed(data, "site", [5], "east."), "'east.'", "'east'")
+    codes = data["site"].map({"east": "2.1", "north": "2.10", "west": "2.2"})
+    same(door, data.assign(site=codes), covariates="age + C(site)")
+
+
+@kind()
+def a_misread_file(door):
+    data = door.data
+    refused(door, pd.read_csv(io.StringIO(data.to_csv(index=False, sep=";"))), "sep=';'")
+    refused(door, pd.read_csv(io.StringIO(f"Table 1\n{data.to_csv(index=False)}")), "header=1")
+    totals = data.sum(numeric_only=True).to_frame().T
+    refused(door, pd.concat([data, totals], ignore_index=True), "totals", "skipfooter")
+
+
+@kind("history")
+def visits_that_differ_by_rounding(door):
+    data = door.data
+    same(door, data.assign(visit=data["visit"] + data["id"] % 7 * 0.1 - data["id"] % 7 / 10))
 
 
 @kind("history")

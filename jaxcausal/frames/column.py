@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..errors import DataError
 from ..options import few
+from . import text
+from .rounding import tie
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Column:
     ordered: bool = False  # whether the user gave the order of `levels`
     factor: bool = False  # whether a formula takes it as categories
     declared: bool = False  # whether the user made it a categorical
+    spelt: bool = False  # whether its numbers cannot tell its labels apart, as with 2.1 and 2.10
     doubt: str = ""  # why it may not be taken as numbers, nor unasked as categories
     clash: str = ""  # why it may not be taken as labels
 
@@ -35,6 +38,29 @@ class Column:
     def take(self, rows: np.ndarray) -> "Column":
         values, codes = (None if x is None else x[rows] for x in (self.values, self.codes))
         return replace(self, index=self.index[rows], values=values, codes=codes)
+
+    def zero_for_gaps(self, rows: np.ndarray) -> "Column":
+        """The column with 0, or the label that stands for it, in its missing `rows`."""
+        gaps = rows & self.missing
+        if self.values is None or not gaps.any():
+            return self
+        codes, zeros = self.codes, np.flatnonzero(self.values == 0)
+        if codes is not None and zeros.size:
+            codes = np.where(gaps, codes[zeros[0]], codes)
+        return replace(self, values=np.where(gaps, 0.0, self.values), codes=codes)
+
+    def find(self, written: Any) -> Any:
+        """The level that a text in a formula stands for, or None."""
+        if not isinstance(written, str):
+            return None
+        if written in self.levels:
+            return written
+        labels = [level for level in self.levels if isinstance(level, str)]
+        found = [level for level in labels if text.normal(level) == text.normal(written)]
+        if not found and self.values is not None and not self.spelt:
+            number = text.value(written)
+            found = [x for x in self.levels if number is not None and text.value(str(x)) == number]
+        return found[0] if found else None
 
     def refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
         """Raise a `DataError` that shows the `bad` rows, if there are any."""
@@ -93,8 +119,9 @@ class Column:
 
         They are in the user's order if there is one, and otherwise sorted. Yes and no are 1 and 0.
         """
-        if self.codes is None or (self.values is not None and not self.factor and not self.ordered):
-            codes, numbers = pd.factorize(self.numbers(), sort=True)
+        labelled = self.values is None or self.factor or self.ordered or self.spelt
+        if self.codes is None or not labelled:
+            codes, numbers = pd.factorize(tie(self.numbers()), sort=True)
             return codes, [int(x) if x.is_integer() else x for x in numbers.tolist()]
         codes, levels = self.named()
         used = np.unique(codes[codes >= 0])
@@ -105,6 +132,12 @@ class Column:
         if self.ordered:
             return self.labels()
         return replace(self, values=self.numbers(), codes=None).labels()
+
+    def keys(self) -> np.ndarray:
+        """Numbers that are equal where the column's values are, in any subset of its rows."""
+        if self.values is not None and not self.spelt:
+            return tie(self.numbers())
+        return np.where(self.missing, np.nan, self.named()[0])
 
     def named(self) -> tuple[np.ndarray, tuple[Any, ...]]:
         """The codes and all the levels, as they were written."""

@@ -12,6 +12,7 @@ from ..errors import DataError
 from ..options import check_choice
 from .column import Column
 from .frame import Data, Levels, Missing, read
+from .rounding import tie, widen
 from .source import Source
 
 _DAYS = {"days": 1.0, "weeks": 7.0, "years": 365.25}
@@ -38,7 +39,7 @@ def split_follow_up(
 
     Args:
         start, stop: Columns of numbers (such as 1995.5) or of dates.
-        at: The cut-off, of the same kind.
+        at: The cut-off, of the same kind. One with no time zone is read in that of the columns.
         period: The name of a new column: 0 before the cut-off and 1 after.
         time: The name of a new column with each piece's length.
         unit: For dates, that column's unit: "years" (of 365.25 days), "weeks" or "days".
@@ -52,20 +53,22 @@ def split_follow_up(
         raise DataError(f"The data already have a column {name!r}. Choose another name for it.")
     table = source.table.copy()
     for name in (start, stop):
-        if types.infer_dtype(source.get(name)) in ("date", "datetime"):
-            table[name] = pd.to_datetime(table[name].astype(object))
+        if (dates := _dates(source.get(name))) is not None:
+            table[name] = dates.array
     dated = all(types.is_datetime64_any_dtype(table.get(name)) for name in (start, stop))
     if not isinstance(at, str | datetime.date | np.datetime64 if dated else Real) or pd.isna(at):
         kind = "a date, such as '1996-01-01'" if dated else "a number (or the columns dates)"
         raise DataError(f"For the columns {start!r} and {stop!r}, at must be {kind}; got {at!r}.")
-    cut = pd.Timestamp(at) if dated else at
+    cut = _moment(at, table[start], table[stop]) if dated else widen(np.asarray(at)).item()
     numeric = table.copy()
     if dated:
         for name in (start, stop):
             numeric[name] = (table[name] - cut) / pd.Timedelta(days=_DAYS[unit])
     roles = {"start": start, "stop": stop, "events": events}
     frame = read(numeric, roles, levels=levels, missing=missing)
-    begin, end = (frame[name].numbers() - (0 if dated else cut) for name in (start, stop))
+    origin = 0 if dated else cut
+    times = tie(np.concatenate([[origin], frame[start].numbers(), frame[stop].numbers()]))
+    begin, end = np.split(times[1:] - times[0], 2)
     length = Column(stop, frame.index, end - begin)
     length.refuse(end < begin, f"values before {start!r}", "Follow-up cannot run backwards.")
 
@@ -75,11 +78,54 @@ def split_follow_up(
     pieces = table.iloc[frame.rows[rows]].copy()
     for name, moved in ((start, second), (stop, first)):
         kept = pieces[name] if dated else pd.Series(frame[name].numbers()[rows], pieces.index)
-        pieces[name] = kept.mask(moved, cut).array
+        there = cut.tz_convert(kept.dt.tz) if dated and cut.tz else cut
+        if dated and there != there.floor("s"):
+            kept = kept.dt.as_unit("ns")
+        pieces[name] = kept.mask(moved, there).array
     pieces[events] = np.where(first, 0, event_counts(frame[events])[rows])
     pieces[period] = (~first & (end[rows] > 0)).astype(int)
     pieces[time] = np.where(first, 0, end[rows]) - np.where(second, 0, begin[rows])
     return pieces
+
+
+def _dates(column: Any) -> pd.Series | None:
+    """The column as pandas' own dates, if it holds dates of any kind."""
+    if not isinstance(column, pd.Series) or isinstance(column.dtype, pd.DatetimeTZDtype):
+        return None
+    if column.dtype.kind not in "OM" or types.is_datetime64_dtype(column.dtype):
+        return None
+    cells = column.astype(object).where(column.notna(), None)
+    if types.infer_dtype(cells) not in ("date", "datetime"):
+        return None
+    zones = {str(getattr(cell, "tzinfo", None)) for cell in cells.dropna()}
+    if len(zones) > 1 and "None" in zones:
+        raise DataError(
+            f"Only some dates in {column.name!r} have a time zone. Give all or none one."
+        )
+    return pd.to_datetime(cells, utc=len(zones) > 1)
+
+
+def _moment(at: Any, start: pd.Series, stop: pd.Series) -> pd.Timestamp:
+    """The cut-off, such that it can be compared with both columns."""
+    try:
+        cut = pd.Timestamp(at)
+    except ValueError:
+        raise DataError(f"at must be a date, such as '1996-01-01'; got {at!r}.") from None
+    zones = [column.dt.tz for column in (start, stop)]
+    if zones.count(None) == 1 or (zones[0] is None and cut.tz is not None):
+        raise DataError(
+            f"Of {start.name!r}, {stop.name!r} and at, only some have a time zone. Give the "
+            "columns one with .dt.tz_localize(zone), or remove it with tz_localize(None)."
+        )
+    if zones[0] is None or cut.tz is not None:
+        return cut
+    moments = {cut.tz_localize(zone, ambiguous="NaT", nonexistent="NaT") for zone in zones}
+    if len(moments) > 1 or pd.NaT in moments:
+        raise DataError(
+            f"at={at!r} is not one moment in the time zones of {start.name!r} and {stop.name!r}. "
+            "Give it a zone, as in '1996-01-01 00:00+01:00'."
+        )
+    return moments.pop()
 
 
 def event_counts(column: Column) -> np.ndarray:

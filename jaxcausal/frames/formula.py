@@ -1,161 +1,44 @@
-"""Formulas and conditions before they meet data: which columns they use, and in what way."""
+"""A formula before it meets data: its outcome, its terms, and that none of it goes unread."""
 
-import ast
-import builtins
 import re
-from dataclasses import dataclass, field
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.parser.algos import tokenize
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term
 
 from ..errors import DataError
-from .elementwise import Elementwise
+from .expression import Expression, Variable, syntax_hint, unquote
 
-_MODULES = {"np", "contr"}
-_CONTRASTS = {"Treatment", "Poly", "Sum", "Helmert", "Diff"}
-# Functions that learn something from the rows, unless they are given one of the keywords.
-REMEMBERED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}  # for other rows
-_SUMMARIES = REMEMBERED | {"rank", "mean", "average", "median", "std", "var", "quantile"}
-_SUMMARIES |= {"percentile", "min", "max", "sum", "nanmean", "nanmedian", "nanstd"}
-_FIXED_BY = {"knots", "raw", "axis"}
-
-
-@dataclass
-class Expression:
-    """A piece of Python, or a bare column name, in which backticks quote names."""
-
-    text: str
-    bare: bool = False  # whether it is just a column's name
-    columns: list[str] = field(default_factory=list)
-    categories: set[str] = field(default_factory=set)  # the columns given to C()
-    comparisons: list[tuple[str, Any]] = field(default_factory=list)  # column == constant
-    by_label: set[str] = field(default_factory=set)  # the columns that it refers to by label
-    ranked: set[str] = field(default_factory=set)  # the columns that stand beside < or >
-    calls: set[str] = field(default_factory=set)
-    summaries: set[str] = field(default_factory=set)  # the calls that summarise the rows
-    code: Any = None
-    aliases: dict[str, str] = field(default_factory=dict)  # a stand-in for each quoted name
-
-    @classmethod
-    def parse(cls, text: str) -> "Expression":
-        if not isinstance(text, str):
-            raise DataError(f"A condition must be text, such as 'age >= 18'; got {text!r}.")
-        quoted = re.findall(r"`([^`]*)`", text)
-        self = cls(text, aliases={f"_quoted_{quoted.index(name)}": name for name in quoted})
-        source = re.sub(r"`([^`]*)`", lambda m: f" _quoted_{quoted.index(m[1])} ", text)
-        try:
-            tree = ast.parse(source.strip(), mode="eval")
-        except SyntaxError as error:
-            raise DataError(
-                f"{text!r} is not valid: {error.msg}. Put names with spaces in backticks."
-            ) from None
-        self._visit(tree.body)
-        self.code = compile(ast.fix_missing_locations(Elementwise().visit(tree)), text, "eval")
-        return self
-
-    def _column(self, node: ast.AST) -> str | None:
-        if isinstance(node, ast.Name) and node.id not in _MODULES:
-            return self.aliases.get(node.id, node.id)
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and _constants(node):
-            return _constants(node)[0]
-        return None
-
-    def _visit(self, node: ast.AST) -> None:
-        if (name := self._column(node)) is not None:
-            self.columns.append(name)
-            return
-        children = list(ast.iter_child_nodes(node))
-        self._note_pitfalls(node)
-        if isinstance(node, ast.Compare) and isinstance(
-            node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn
-        ):
-            for one, other in ((node.left, node.comparators[0]), (node.comparators[0], node.left)):
-                if isinstance(other, ast.Constant | ast.List | ast.Tuple | ast.Set):
-                    self._compare(one, other)
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            self.calls.add(node.func.id)
-            children.remove(node.func)
-            if node.func.id == "C":  # only after its first argument is Treatment not a column
-                children[1:] = [child for child in children[1:] if not _is_contrast(child)]
-            if node.func.id == "C" and node.args and (name := self._column(node.args[0])):
-                self.categories.add(name)
-                if any(isinstance(c, str) for rest in children[1:] for c in _constants(rest)):
-                    self.by_label.add(name)
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-            if node.func.attr in ("isin", "eq", "ne") and node.args:
-                self._compare(node.func.value, node.args[0])
-            elif node.func.attr == "astype":
-                children = [node.func]
-        for child in children:
-            self._visit(child)
-
-    def _note_pitfalls(self, node: ast.AST) -> None:
-        match node:
-            case ast.BinOp(ast.Compare(), ast.Add(), ast.Compare()):
-                raise DataError(
-                    f"In {self.text!r}, + between two comparisons would mean 'or'. To count them, "
-                    "write 1 * (a > 0) + (b > 0); for either, use |."
-                )
-            case ast.Compare(left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE(), *_], others):
-                self.ranked |= {name for side in (left, *others) if (name := self._column(side))}
-            case ast.Call(ast.Name(name) | ast.Attribute(attr=name), _, keywords):
-                if name in _SUMMARIES and not _FIXED_BY & {keyword.arg for keyword in keywords}:
-                    self.summaries.add(name)
-
-    def _compare(self, node: ast.AST, constants: ast.AST) -> None:
-        if (name := self._column(node)) is not None:
-            self.comparisons += [(name, constant) for constant in _constants(constants)]
-            if any(isinstance(constant, str) for constant in _constants(constants)):
-                self.by_label.add(name)
-
-    def check_calls(self, known: set[str]) -> None:
-        for name in self.calls - known - set(dir(builtins)):
-            hint = (
-                "Formulas know np, rcs and formulaic's transforms; else add a column to the data."
-            )
-            if name in ("lag", "past_mean"):
-                hint = "It needs an analysis with subjects and visits; here, add a column instead."
-            raise DataError(f"{self.text!r} calls {name}, which is not available. {hint}")
-
-
-def _is_contrast(node: ast.AST) -> bool:
-    value = node.value if isinstance(node, ast.keyword) else node
-    return isinstance(value, ast.Name) and value.id in _CONTRASTS
-
-
-def _constants(node: ast.AST) -> list[Any]:
-    return [child.value for child in ast.walk(node) if isinstance(child, ast.Constant)]
-
-
-KNOWN_CALLS = set(TRANSFORMS) - {"lag"} | {"rcs"}
+_PARTS = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|.""", re.DOTALL)
+_POWER = re.compile(r"(?<![\w.])\(([^()]*)\)\s*(?:\*\*|\^)\s*([\d.]+)")
+_ALIAS = re.compile(r"_quoted_\d+_")
 
 
 class Formula:
-    """A whole formula if `response` is true, and otherwise a right-hand side alone."""
+    """A whole formula if `response` is true, and otherwise a right-hand side alone.
+
+    As in R, the left side is arithmetic and the right side is an algebra of terms. formulaic does
+    that algebra; in `terms`, each factor only looks up a value that `factors` says how to make.
+    """
 
     def __init__(self, text: str, *, response: bool = True) -> None:
         example = "'y ~ age + C(site)'" if response else "'age + C(site)', with no outcome"
         if not isinstance(text, str):
             raise DataError(f"A formula must be text, such as {example}; got {text!r}.")
-        try:
-            parsed = formulaic.Formula(text)
-        except (FormulaicError, SyntaxError) as error:
-            reason = str(error).splitlines()[0].rstrip(".")
-            raise DataError(
-                f"The formula {text!r} is not valid: {reason}. Put names with spaces in backticks."
-            ) from None
-        left, self.terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-        simple = isinstance(self.terms, formulaic.SimpleFormula)
-        single = isinstance(left, formulaic.SimpleFormula) and [len(t.factors) for t in left] == [1]
-        if not simple or not (single if response else left is None):
-            raise DataError(f"The formula {text!r} must have the form {example}.")
-        _check_powers(text)
         self.text = text
-        self.response = _factor(left[0].factors[0]) if left is not None else None
-        self.factors = {f.expr: _factor(f) for term in self.terms for f in term.factors}
+        left, right = _sides(text)
+        source, self._aliases = unquote(right)
+        self._check_powers(source)
+        terms = self._terms(source)
+        if bool(left) != response or not isinstance(terms, formulaic.SimpleFormula):
+            raise DataError(f"The formula {text!r} must have the form {example}.")
+        self._check_algebra(DefaultFormulaParser().get_ast(source), "1" in list(terms))
+
+        self.response = _outcome(left) if response else None
+        self.factors: dict[str, Expression] = {}
+        self.terms = formulaic.SimpleFormula([Term(map(self._factor, t.factors)) for t in terms])
 
     @property
     def predictors(self) -> list[str]:
@@ -164,25 +47,104 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        return list(
-            dict.fromkeys([*(self.response.columns if self.response else ()), *self.predictors])
-        )
+        return list(dict.fromkeys(name for part in self.parts for name in part.columns))
+
+    @property
+    def parts(self) -> list[Expression]:
+        """The outcome, if there is one, and the factors."""
+        return [*filter(None, [self.response]), *self.factors.values()]
+
+    def _terms(self, source: str) -> Any:
+        try:
+            return formulaic.Formula(source)
+        except (FormulaicError, SyntaxError, TypeError, ValueError, StopIteration) as error:
+            reason = self._written(str(error).partition("\n")[0].rstrip("."))
+            hint = syntax_hint(source)
+            if re.search(r"\(\s*\w+\s*\|", source):
+                hint = "There are no random effects; for correlated rows, pass cluster=."
+            elif re.search(r"(^|[\s+(])\.($|[\s+)^*-])", source):
+                reason, hint = "'.' does not stand for the other columns", "List them."
+            elif re.search(r"[<>=/*+-]\s*\.?\d|[<>]|==", source):
+                hint += " Put arithmetic and comparisons in I(), as in I(age / 10) or I(age > 40)."
+            raise DataError(f"The formula {self.text!r} is not valid: {reason}. {hint}") from None
+
+    def _factor(self, factor: Factor) -> Factor:
+        if factor.eval_method.value == "literal":
+            return factor
+        if factor.eval_method.value == "lookup":
+            expression = Expression.column(self._aliases.get(factor.expr, factor.expr))
+        else:
+            expression = Expression.parse(self._written(factor.expr))
+        self.factors[expression.text] = expression
+        return Factor(expression.text, eval_method="lookup")
+
+    def _written(self, source: str) -> str:
+        return _ALIAS.sub(lambda match: f"`{self._aliases.get(match[0], match[0])}`", source)
+
+    def _check_powers(self, source: str) -> None:
+        """A power of a sum is its interactions; with a number in it, it was meant otherwise."""
+        for match in _POWER.finditer(source):
+            before = source[: match.start()]
+            outside = sum(map(before.count, "([{")) == sum(map(before.count, ")]}"))
+            if outside and re.search(r"(?<![\w.])\.?\d", match[1]):
+                raise DataError(
+                    f"In {self.text!r}, a power outside I() would be read as interactions. Write "
+                    f"I(({self._written(match[1])})**{match[2]})."
+                )
+
+    def _check_algebra(self, tree: Any, intercept: bool) -> None:
+        """Refuse an operator that changes nothing, since its writer must have meant arithmetic."""
+        nodes = [(tree, True)]  # each with whether only + and - stand above it
+        while nodes:
+            node, outer = nodes.pop()
+            if not isinstance(node, ASTNode):
+                continue
+            symbol, arguments = node.operator.symbol, list(node.args)
+            nodes += [(part, outer and symbol in "+-") for part in arguments]
+            if symbol == "+":
+                continue
+            *left, right = (list(part.to_terms()) for part in arguments)
+            before = left[0] if left else []
+            if symbol == "-":
+                # Taking out the intercept twice is harmless.
+                idle = [
+                    t for t in right if t not in before and (t != "1" or intercept or not outer)
+                ]
+                if idle:
+                    raise DataError(
+                        f"In {self.text!r}, - removes a term, and there is no term "
+                        f"{self._written(str(idle[0]))} for it to remove. For a difference, write "
+                        "it in I(), as in I(x - z) or I((x - 40)**2)."
+                    )
+            elif right != ["1"] and set(node.to_terms()) == set(before):
+                base = self._written(" + ".join(map(str, before)))
+                power = self._written(str(right[0])) if symbol in ("**", "^") else 2
+                if symbol in ("**", "^") or right == before:
+                    raise DataError(
+                        f"In {self.text!r}, a power of {base} would be read as just {base}. Write "
+                        f"I({base}**{power}), with any arithmetic inside the I()."
+                    )
+            if symbol in ("**", "^") and "1" in before:
+                raise DataError(
+                    f"In {self.text!r}, the 1 inside a power would be read as the intercept. For "
+                    "arithmetic, write it in I(), as in I((x + 1)**2)."
+                )
 
 
-def _check_powers(text: str) -> None:
-    """In a formula x**2 and x*x are just x, which nobody who writes them means."""
-    tokens = list(tokenize(text))
-    for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        power = operator.token in ("**", "^") and right.token != "1"
-        square = operator.token in ("*", ":") and left.token == right.token
-        if left.token not in (")", "]", ".") and (power or square):
-            raise DataError(
-                f"In {text!r}, {left.token}{operator.token}{right.token} would be read as just "
-                f"{left.token}. Write I({left.token}**{right.token if power else 2})."
-            )
+def _sides(text: str) -> tuple[str, str]:
+    """What stands before and after the first ~ outside brackets."""
+    depth = 0
+    for part in _PARTS.finditer(text):
+        depth += (part[0] in "([{") - (part[0] in ")]}")
+        if part[0] == "~" and not depth:
+            return text[: part.start()].strip(), text[part.end() :]
+    return "", text
 
 
-def _factor(factor: Any) -> Expression:
-    if factor.eval_method.value == "lookup":
-        return Expression(factor.expr, bare=True, columns=[factor.expr])
-    return Expression.parse(factor.expr)
+def _outcome(text: str) -> Expression:
+    if re.fullmatch(r"[^\W\d][\w.]*|\d+[^\W\d][\w.]*", text):
+        return Expression.column(text)
+    expression = Expression.parse(text[1:-1] if text[0] + text[-1] == "{}" else text)
+    if isinstance(expression.tree, Variable):
+        return Expression.column(expression.tree.name)
+    return expression

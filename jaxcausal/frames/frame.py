@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import DataError
 from ..options import check_choice, few, nearest
 from .column import Column
+from .misread import row_of_totals
 from .source import Source
 from .tidy import identifiers, tidy
 
@@ -113,6 +114,7 @@ def read(
         if name is not None
     }
     frame = Frame(source, np.arange(len(index)), columns, ids)
+    _refuse_totals(frame, missing)
 
     gaps = [column.missing for column in (*columns.values(), *ids.values())]
     suspects = np.flatnonzero(np.all([np.ones(len(frame), bool), *gaps], axis=0))
@@ -128,10 +130,11 @@ def read(
             raise DataError(
                 f"Column {weights!r} is zero throughout. Some weights must be positive."
             )
-    frame = _complete(frame if keep.all() else frame.take(keep), missing, visit, excuse)
-    if not len(frame):
-        raise DataError("No rows are left once empty ones and those with missing values are gone.")
-    return frame
+    frame = frame if keep.all() else frame.take(keep)
+    excused = excuse(frame) if excuse and len(frame) else {}
+    lacking = {k: c.missing & ~excused.get(k, np.False_) for k, c in frame.columns.items()}
+    lacking |= {column.name: column.missing for column in frame.ids.values()}
+    return complete(frame, lacking, missing, visit)
 
 
 def _orders(levels: Levels, roles: Mapping[str, Any], source: Source) -> dict[Any, Sequence[Any]]:
@@ -147,27 +150,45 @@ def _orders(levels: Levels, roles: Mapping[str, Any], source: Source) -> dict[An
     return orders
 
 
-def _complete(
+def complete(
     frame: Frame,
+    gaps: Mapping[Any, np.ndarray],
     missing: Missing,
     visit: Any,
-    excuse: Callable[[Frame], Mapping[Any, np.ndarray]] | None,
+    remedy: str = "Impute them",
 ) -> Frame:
-    excused = excuse(frame) if excuse and len(frame) else {}
-    gaps = {name: c.missing & ~excused.get(name, np.False_) for name, c in frame.columns.items()}
-    gaps |= {column.name: column.missing for column in frame.ids.values()}
+    """The frame without the rows that have gaps, or the error that `missing` asks for."""
     bad = np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
-    if not bad.any():
-        return frame
-    if missing == "error":
+    if bad.any() and missing == "error":
         counts = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items() if gap.any())
         raise DataError(
-            f"There are missing values ({counts}), in rows {few(frame.index[bad])}. Impute them, "
+            f"There are missing values ({counts}), in rows {few(frame.index[bad])}. {remedy}, "
             "or pass missing='drop' to leave those rows out."
         )
-    if visit is not None and "subject" in frame.ids:
+    if bad.any() and visit is not None and "subject" in frame.ids:
         subjects, visits = frame.ids["subject"].labels()[0], frame[visit].ranks()[0]
         # A row with no visit could stand anywhere, so its subject has no history left.
         first_gap = pd.Series(np.where(bad, visits, np.inf)).groupby(subjects).transform("min")
         bad |= visits >= first_gap.to_numpy()
-    return replace(frame.take(~bad), dropped=int(bad.sum()))
+    if bad.all():
+        empty = [name for name, gap in gaps.items() if len(gap) and gap.all()]
+        raise DataError(
+            "No rows are left once empty ones and those with missing values are gone."
+            + (f" No row has a value of {few(empty)}." if empty else "")
+        )
+    return replace(frame.take(~bad), dropped=frame.dropped + int(bad.sum())) if bad.any() else frame
+
+
+def _refuse_totals(frame: Frame, missing: Missing) -> None:
+    """A row of totals is no observation. With a gap, `missing="drop"` leaves it out anyway."""
+    table, columns = frame.source.table, [*frame.columns.values(), *frame.ids.values()]
+    numbers = [c.values for c in columns if c.values is not None and c.values.ndim == 1]
+    row = row_of_totals(table, numbers)
+    if row is None:
+        return
+    dropped = missing == "drop" and any(column.missing[row] for column in columns)
+    if not dropped or any(column.doubt for column in columns):
+        raise DataError(
+            f"Row {few(table.index[[row]])} holds the totals of the other rows. Drop it; if it "
+            "ends the file, read that with skipfooter=1."
+        )

@@ -22,6 +22,8 @@ class History:
         self.subject, names = frame.ids["subject"].labels()  # each row's position in `subjects`
         self.subjects = pd.Index(names, name="subject", tupleize_cols=False)
         self.visit, self.visits = frame[visit].ranks()  # each row's position in the schedule
+        # By column, the rows at which it has a meaning. Elsewhere a gap counts as 0 in histories.
+        self.in_question: dict[Any, np.ndarray] = {}
         self.order = np.lexsort((self.visit, self.subject))  # the rows by subject and visit
 
         later, earlier = self.order[1:], self.order[:-1]
@@ -68,7 +70,7 @@ class History:
 
 
 def _numbers(x: Any) -> np.ndarray:
-    """A value whose absence was excused counts as 0."""
+    """A missing value counts as 0 here; `evaluation` marks the rows that would read one."""
     try:
         values = np.asarray(x, float)
     except (TypeError, ValueError):

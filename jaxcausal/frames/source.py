@@ -1,5 +1,6 @@
 """One view of whatever the user passed as `data`, detached from their later changes."""
 
+import unicodedata
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from ..errors import DataError
 from ..options import nearest
+from .misread import why_absent
+from .rounding import widen
 
 
 class Source:
@@ -48,7 +51,12 @@ class Source:
         if name not in self.table.columns:
             if name is not None and name in self.table.index.names:
                 return self.table.index.get_level_values(name).to_series()
-            raise DataError(f"There is no column {name!r}. {nearest(name, self.names)}")
+            # Python normalises the names in a formula, and a file may spell an accent either way.
+            alike = [other for other in self.names if _same_letters(name, other)]
+            if len(alike) == 1:
+                return self.get(alike[0])
+            hint = why_absent(name, self.table) or nearest(name, self.names)
+            raise DataError(f"There is no column {name!r}. {hint}")
         column = self.table[name]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename or drop all but one.")
@@ -65,6 +73,23 @@ class Source:
         return empty
 
 
+def _same_letters(one: Any, other: Any) -> bool:
+    names = [unicodedata.normalize("NFKC", x) for x in (one, other) if isinstance(x, str)]
+    return len(names) == 2 and names[0] == names[1]
+
+
+def _unmasked(values: Any) -> Any:
+    """An array in which whatever was masked is missing."""
+    if isinstance(values, list | tuple) and any(cell is np.ma.masked for cell in values):
+        return [None if cell is np.ma.masked else cell for cell in values]
+    if isinstance(values, np.ma.MaskedArray):
+        mask, values = np.ma.getmaskarray(values), values.data
+        if values.dtype.kind == "f" or values.ndim > 1:
+            return np.where(mask, np.nan, widen(values))
+        return np.where(mask, None, values.astype(object)) if mask.any() else values
+    return np.asarray(values) if hasattr(values, "device") else values
+
+
 def _from_polars(column: Any) -> pd.Series:
     if type(column.dtype).__name__ == "Enum":
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list(), True))
@@ -75,6 +100,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[Hashable, np.ndarray]]:
+    data = {name: _unmasked(values) for name, values in data.items()}
     lengths = {name: np.shape(values)[:1] for name, values in data.items()}
     if len(set(lengths.values())) > 1 or () in lengths.values():
         found = ", ".join(f"{k!r} has {n[0] if n else 'no length'}" for k, n in lengths.items())
@@ -83,10 +109,6 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[Hashable,
     if any(not index.equals(indexes[0]) for index in indexes):
         raise DataError("The Series in data have different indexes. Join them in one DataFrame.")
     blocks = {name: np.array(values) for name, values in data.items() if np.ndim(values) > 1}
-    columns = {
-        name: pd.Series(np.asarray(v) if hasattr(v, "device") else v).array
-        for name, v in data.items()
-        if name not in blocks
-    }
+    columns = {name: pd.Series(v).array for name, v in data.items() if name not in blocks}
     index = indexes[0] if indexes else pd.RangeIndex(*next(iter(lengths.values()), (0,)))
     return pd.DataFrame(columns, index=index, copy=True), blocks

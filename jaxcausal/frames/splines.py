@@ -1,6 +1,6 @@
 """`rcs`: Harrell's restricted cubic spline, as a formula transform."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,27 +10,25 @@ from ..errors import DataError
 from ..options import check_count, few
 
 
-def spline_transform(counts: np.ndarray | None) -> Callable[..., Any]:
-    """`rcs` for rows with these frequency weights."""
+@stateful_transform
+def rcs(x: Any, knots: int | Sequence[float] = 4, _state: Any = None) -> dict[int, np.ndarray]:
+    """`x` itself and a cubic column for each knot but two.
 
-    @stateful_transform
-    def rcs(x: Any, knots: int | Sequence[float] = 4, _state: Any = None) -> dict[int, np.ndarray]:
-        """`x` itself and a cubic column for each knot but two. The knots are fixed at first use."""
-        values = np.asarray(x, float)
-        if "knots" not in _state:
-            _state["knots"] = _place(values, knots, counts)
-        t = _state["knots"]
+    The knots are fixed at first use, allowing for any frequency weights in the state's "counts".
+    """
+    values = np.asarray(x, float)
+    if "knots" not in _state:
+        _state["knots"] = _place(values, knots, _state.pop("counts", None))
+    t = _state["knots"]
 
-        def cube(knot: float) -> np.ndarray:
-            return np.maximum(values - knot, 0) ** 3
+    def cube(knot: float) -> np.ndarray:
+        return np.maximum(values - knot, 0) ** 3
 
-        def column(knot: float) -> np.ndarray:
-            tails = cube(t[-1]) * (t[-2] - knot) - cube(t[-2]) * (t[-1] - knot)
-            return (cube(knot) + tails / (t[-1] - t[-2])) / (t[-1] - t[0]) ** 2
+    def column(knot: float) -> np.ndarray:
+        tails = cube(t[-1]) * (t[-2] - knot) - cube(t[-2]) * (t[-1] - knot)
+        return (cube(knot) + tails / (t[-1] - t[-2])) / (t[-1] - t[0]) ** 2
 
-        return dict(enumerate([values, *map(column, t[:-2])]))
-
-    return rcs
+    return dict(enumerate([values, *map(column, t[:-2])]))
 
 
 def _place(values: np.ndarray, knots: Any, counts: np.ndarray | None) -> np.ndarray:

@@ -1,17 +1,24 @@
 """What text in a cell can mean: nothing, yes or no, a number, or a date."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 BLANKS = {"", "."}
+# What Stata, SAS and spreadsheets write in a cell that has no value.
+MARKS = {f".{letter}" for letter in "_abcdefghijklmnopqrstuvwxyz"}
+MARKS |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 # These mean "missing" only among numbers or yes and no. Among labels "NA" may be a region.
-GAPS = BLANKS | {"na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
+GAPS = BLANKS | MARKS | {"nat", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
 
 ANSWERS = {"yes": 1, "y": 1, "true": 1, "1": 1, "1.0": 1}
 ANSWERS |= {"no": 0, "n": 0, "false": 0, "0": 0, "0.0": 0}
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4}")
 _DECORATED = re.compile(r"-?[$€£] ?[\d.,]+|-?[\d.,]+ ?[%$€£]")
+_PUNCTUATION = str.maketrans(
+    "\u2010\u2011\u2012\u2013\u2014\u2018\u2019\u201c\u201d", "-----''\"\""
+)
 
 
 def _notation(group: str, point: str) -> tuple[re.Pattern[str], dict[int, str | None]]:
@@ -30,7 +37,34 @@ def trim(text: str) -> str:
 
 def fold(text: str) -> str:
     """The text without the differences of case and spacing that are usually accidents."""
-    return " ".join(text.split()).casefold()
+    return " ".join(normal(text).split()).casefold()
+
+
+def normal(text: str) -> str:
+    """One spelling of the texts that Unicode holds to differ only in encoding or width."""
+    if text.isascii():
+        return text
+    narrow = (
+        unicodedata.normalize("NFKC", letter)
+        if unicodedata.decomposition(letter).startswith(("<wide>", "<narrow>", "<noBreak>"))
+        else letter
+        for letter in text
+    )
+    return unicodedata.normalize("NFC", "".join(narrow))
+
+
+def outline(text: str) -> str:
+    """What is the same in labels that a reader could take for each other."""
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKC", text).translate(_PUNCTUATION)
+        text = "".join(letter for letter in letters if unicodedata.category(letter) != "Cf")
+    return fold(text).rstrip(". ")
+
+
+def value(text: str) -> float | None:
+    """The one number that a text spells, where yes is 1 and no is 0."""
+    found = readings([trim(text)])
+    return found[0][0] if len(found) == 1 else ANSWERS.get(fold(text))
 
 
 def readings(texts: Sequence[str]) -> list[list[float]]:

@@ -15,6 +15,8 @@ from ..errors import DataError
 from ..options import few
 from . import text
 from .column import Column
+from .misread import stray_row
+from .rounding import widen
 
 _TIMES = (
     datetime.date,
@@ -25,7 +27,8 @@ _TIMES = (
     pd.Period,
 )
 # What programs write for a missing value. Unlike "NA" or "None", these are nobody's label.
-_ABSENT = text.BLANKS | {"nan", "NaN", "<NA>", "#N/A"}
+_ABSENT = text.BLANKS | {"nan", "NaN", "<NA>", "#N/A", "NaT"}
+_ABSENT |= {mark.upper() for mark in text.MARKS if mark.startswith("#")}
 
 
 def tidy(
@@ -34,14 +37,14 @@ def tidy(
     """Read a column in the one way that it can be read. `levels` is the user's order, if given."""
     if isinstance(raw, np.ndarray):
         try:
-            return Column(name, index, raw.astype(float))
+            return Column(name, index, widen(raw))
         except (TypeError, ValueError) as error:
             raise DataError(f"The array {name!r} must hold numbers: {error}.") from None
     categorical = isinstance(raw.dtype, pd.CategoricalDtype)
     if types.is_complex_dtype(raw.dtype):
         raise DataError(f"Column {name!r} holds complex numbers. Take their real parts.")
     if not categorical and (types.is_numeric_dtype(raw.dtype) or types.is_bool_dtype(raw.dtype)):
-        column = Column(name, index, raw.astype("Float64").to_numpy(float, na_value=np.nan))
+        column = _numeric(name, index, raw)
     else:
         codes, cells = _cells(name, raw)
         column = _interpret(name, index, codes, cells, categorical)
@@ -50,6 +53,23 @@ def tidy(
         elif categorical:
             column = _as_declared(column, raw.cat.ordered)
     return column if levels is None else _with_levels(column, levels)
+
+
+def _numeric(name: Any, index: pd.Index, raw: pd.Series) -> Column:
+    if isinstance(raw.dtype, pd.SparseDtype):
+        raw = raw.sparse.to_dense()
+    stored = getattr(raw.dtype, "numpy_dtype", raw.dtype)
+    values = widen(raw.to_numpy(stored if stored.kind == "f" else float, na_value=np.nan))
+    if stored.kind in "iu" and (np.abs(values) >= 2**53).any():  # codes that floats would round
+        return replace(identifiers(name, raw, index), values=values, factor=False, spelt=True)
+    return Column(name, index, values)
+
+
+def as_labels(name: Any, raw: pd.Series) -> Column:
+    """Text that is meant as labels, even if it spells numbers."""
+    codes, cells = _cells(name, raw)
+    cells = [None if isinstance(cell, str) and cell in _ABSENT else cell for cell in cells]
+    return _labelled(name, raw.index, codes, cells, sort=True)
 
 
 def _lists_a_gap(levels: Any) -> bool:
@@ -61,7 +81,7 @@ def identifiers(name: Any, raw: pd.Series | np.ndarray, index: pd.Index) -> Colu
     if isinstance(raw, np.ndarray):
         raise DataError(f"Column {name!r} must have one value for each row.")
     if types.is_numeric_dtype(raw.dtype):
-        codes, ids = pd.factorize(raw, sort=True)
+        codes, ids = pd.factorize(raw.mask(raw != raw), sort=True)
         return Column(name, index, None, codes, tuple(map(_plain, ids.tolist())), factor=True)
     codes, cells = _cells(name, raw)
     if any(isinstance(cell, str) for cell in cells):
@@ -75,6 +95,10 @@ def _plain(cell: Any) -> Any:
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
         return str(cell)
+    if cell is np.ma.masked or type(cell).__name__ == "StataMissingValue":
+        return "."
+    if isinstance(cell, np.floating):
+        cell = widen(np.asarray(cell)).item()
     if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
         return int(cell) if float(cell).is_integer() else float(cell)  # type: ignore[arg-type]
     return cell
@@ -88,8 +112,12 @@ def _cells(name: Any, raw: pd.Series) -> tuple[np.ndarray, list[Any]]:
         try:
             codes, cells = pd.factorize(raw)
         except (TypeError, NotImplementedError):
-            raise DataError(f"Column {name!r} must have one value for each row.") from None
-    return codes, [_plain(cell) for cell in cells]
+            if not all(np.ndim(cell) == 0 and not isinstance(cell, dict | set) for cell in raw):
+                raise DataError(f"Column {name!r} must have one value for each row.") from None
+            codes, cells = pd.factorize(raw.map(_plain))
+    return codes, [
+        _plain(cell) for cell in (cells.to_numpy() if cells.dtype.kind == "f" else cells)
+    ]
 
 
 def _interpret(
@@ -107,14 +135,36 @@ def _interpret(
     if len(found) == 1 and len(numbers) == len(others):
         numbers |= dict(zip(words, found[0], strict=True))
         values = np.array([*(numbers.get(i, np.nan) for i in range(len(cells))), np.nan])
-        kept = [cell if i in numbers else None for i, cell in enumerate(cells)]
+        kept = [words.get(i, cell) if i in numbers else None for i, cell in enumerate(cells)]
+        spelt = _spelt(kept, numbers)
+        if not spelt:  # each number has one label, however it was written
+            spellings = sorted(numbers, key=lambda i: (len(str(kept[i])), str(kept[i])))
+            label = {numbers[i]: kept[i] for i in spellings}
+            kept = [label[numbers[i]] if i in numbers else None for i in range(len(cells))]
         written = _labelled(name, index, codes, kept, sort=not categorical)
-        return replace(written, values=values[codes], factor=False)
+        written = replace(written, values=values[codes], factor=False, spelt=spelt)
+        return _by_value(written) if spelt and not categorical else written
 
     kept = [None if texts.get(i) in _ABSENT else cell for i, cell in enumerate(cells)]
     column = _labelled(name, index, codes, kept, sort=not categorical)
     doubt = _doubt(name, list(words.values()), list(others.values()), len(found))
+    if doubt and (odd := [i for i, word in words.items() if not text.is_number(word)]):
+        doubt += stray_row(name, np.isin(codes, odd), words[odd[0]])
     return replace(column, doubt=doubt)
+
+
+def _spelt(cells: list[Any], numbers: dict[int, Any]) -> bool:
+    """Whether cells that differ as codes, such as "01" and "1", are the same as numbers.
+
+    Not so for yes and no, nor for "2" and "2.0", which is how a program prints the same number.
+    """
+    if not any(isinstance(cell, str) for cell in cells):
+        return any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in cells)
+    written = {str(cells[i]).removesuffix(".0").casefold() for i in numbers}
+    if written <= text.ANSWERS.keys():
+        return False
+    digits = {code for code in written if not set(code) - set("0123456789.")}
+    return len(digits) > len({text.value(code) for code in digits})
 
 
 def _doubt(name: Any, words: list[str], others: list[Any], readings: int) -> str:
@@ -145,6 +195,11 @@ def _labelled(
     name: Any, index: pd.Index, codes: np.ndarray, cells: list[Any], sort: bool
 ) -> Column:
     """Labels from the distinct cells; a cell of None is missing."""
+    # Of the spellings that Unicode holds to be one label, the standard one is used if it occurs.
+    texts = sorted((cell for cell in cells if isinstance(cell, str)), reverse=True)
+    texts.sort(key=lambda cell: text.normal(cell) == cell)
+    spelling = {text.normal(cell): cell for cell in texts}
+    cells = [spelling[text.normal(cell)] if isinstance(cell, str) else cell for cell in cells]
     labels = [text.trim(cell) or None if isinstance(cell, str) else cell for cell in cells]
     levels = list(dict.fromkeys(label for label in labels if label is not None))
     if sort:
@@ -155,10 +210,12 @@ def _labelled(
     seen: dict[str, str] = {}
     clash = ""
     for cell, label in zip(cells, labels, strict=True):
-        if isinstance(label, str) and (twin := seen.setdefault(text.fold(label), cell)) != cell:
+        if isinstance(label, str) and (twin := seen.setdefault(text.outline(label), cell)) != cell:
+            how = "look alike. Make them the same"
+            if text.fold(text.trim(twin)) == text.fold(label):
+                how = "differ only by case or spaces. Use .str.strip().str.lower() on them"
             clash = (
-                f"Column {name!r} has the labels {twin!r} and {cell!r}, which differ only by case "
-                "or spaces. Make them the same, as with .str.strip().str.lower(), or rename one."
+                f"Column {name!r} has the labels {twin!r} and {cell!r}, which {how}, or rename one."
             )
             break
     return Column(name, index, None, recode[codes], tuple(levels), factor=True, clash=clash)
@@ -166,7 +223,8 @@ def _labelled(
 
 def _as_declared(column: Column, ordered: bool) -> Column:
     """A categorical is a factor, in its own order, unless it is binary."""
-    if column.values is not None and np.isin(column.values[~column.missing], (0, 1)).all():
+    binary = column.values is not None and np.isin(column.values[~column.missing], (0, 1)).all()
+    if binary and not column.spelt:
         return column  # yes is 1, whatever the order of the categories
     if ordered and len(column.levels) == 2:
         return _with_levels(column, column.levels)
@@ -191,10 +249,10 @@ def _with_levels(column: Column, levels: Sequence[Any]) -> Column:
     """The column in the user's order. Two levels are also the numbers 0 and 1."""
 
     def key(cell: Any) -> Any:
-        cell = _plain(cell)
+        cell = str(_plain(cell)) if column.spelt else _plain(cell)
         if not isinstance(cell, str):
             return cell
-        found = text.readings([text.trim(cell)])
+        found = [] if column.spelt else text.readings([text.trim(cell)])
         return found[0][0] if len(found) == 1 else text.fold(text.trim(cell))
 
     name = column.name

@@ -13,6 +13,7 @@ from ..errors import DataError
 from ..options import check_count, few
 from .frame import Data, Frame, Levels, read
 from .history import History
+from .rounding import tie, widen
 from .source import Source
 from .tidy import tidy
 
@@ -89,7 +90,7 @@ def event_at_midpoint(
     history = History(frame, time)
     result, untested = _binary(filled, event, levels), filled[missed].to_numpy() == 1
     column = frame[time]
-    clock = history.visit.astype(float) if column.ordered else column.numbers()
+    clock = history.visit.astype(float) if column.ordered else tie(column.numbers())
 
     def by_subject(rows: np.ndarray, how: str) -> np.ndarray:
         times = pd.Series(np.where(rows, clock, np.nan))
@@ -166,9 +167,9 @@ def _schedule(
     schedule = np.unique(visits)
     if column.ordered or not np.issubdtype(schedule.dtype, np.number):
         raise DataError(f"visits is for a column {time!r} of numbers, and must list numbers.")
-    times = column.numbers()
-    column.refuse(~np.isin(times, schedule), "visits off the schedule", "Add them to visits=.")
-    return np.searchsorted(schedule, times), pd.Series(schedule)
+    planned, times = np.split(tie(np.append(widen(schedule), column.numbers())), [len(schedule)])
+    column.refuse(~np.isin(times, planned), "visits off the schedule", "Add them to visits=.")
+    return np.searchsorted(planned, times), pd.Series(schedule)
 
 
 def _names(source: Source, columns: str | Sequence[str]) -> list[Any]:

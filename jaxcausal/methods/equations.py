@@ -13,7 +13,8 @@ from jax import Array
 from ..errors import DataError, EstimationError
 from ..frames.design import build_design
 from ..frames.formula import Formula
-from ..frames.frame import Data, Levels, Missing, read
+from ..frames.frame import Data, Levels, Missing
+from ..frames.model_frame import model_frame
 from ..frames.row_function import Row, columns_read
 from ..frames.source import Source
 from ..frames.units import find_units
@@ -120,11 +121,10 @@ def _solve(
         )
     source = Source(data)
     parsed = {name: Formula(text, response=False) for name, text in formulas.items()}
-    uses = [column for formula in parsed.values() for column in formula.columns]
     given = {name: np.asarray(value, float) for name, value in assumptions.items()}
 
     def gather(columns: list[Any]) -> tuple[Any, ...]:
-        frame = read(source, {}, uses=[*uses, *columns], **options)
+        frame = model_frame(source, {}, parsed.values(), uses=columns, **options)
         designs = {name: build_design(frame, f).independent() for name, f in parsed.items()}
         arrays = {name: frame[name].array() for name in columns}
         arrays |= {name: design.matrix for name, design in designs.items()}

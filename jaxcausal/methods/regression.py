@@ -14,7 +14,8 @@ from ..frames.aliasing import independent_columns
 from ..frames.column import Column
 from ..frames.design import build_design, response
 from ..frames.formula import Formula
-from ..frames.frame import Data, Levels, Missing, read
+from ..frames.frame import Data, Levels, Missing
+from ..frames.model_frame import model_frame
 from ..frames.units import find_units
 from ..inference.analysis import Analysis, describe_variance
 from ..inference.fit import Fit, few_units, publish
@@ -77,8 +78,8 @@ def regression(
     if family == "multinomial" and offset is not None:
         raise ValueError("A multinomial model takes no offset.")
     parsed = Formula(formula)
-    frame = read(
-        data, {"weights": weights, "offset": offset}, uses=parsed.columns, cluster=cluster,
+    frame = model_frame(
+        data, {"weights": weights, "offset": offset}, [parsed], cluster=cluster,
         counts=counts, levels=levels, missing=missing,
     )  # fmt: skip
     units = find_units(frame)

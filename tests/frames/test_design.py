@@ -4,10 +4,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcausal as jc
-from jaxcausal.frames.design import build_design, condition
-from jaxcausal.frames.formula import Expression, Formula
+from jaxcausal.frames.design import build_design, condition, response
+from jaxcausal.frames.expression import Expression
+from jaxcausal.frames.formula import Formula
 from jaxcausal.frames.frame import read
 from jaxcausal.frames.history import History
+from jaxcausal.frames.model_frame import model_frame
 
 DATA = pd.DataFrame(
     {
@@ -75,7 +77,27 @@ def test_conditions(text, rows):
         ("x + x**2", r"I\(x\*\*2\)"),
         ("np.log(k)^3", r"I\(np.log\(k\)\*\*3\)"),
         ("k + x*x", "read as just x"),
-        ("I((x > 1) + (k > 1))", "would mean 'or'"),
+        ("(x - 40)**2", r"I\(\(x - 40\)\*\*2\)"),
+        ("(x + 1)^2", r"I\(\(x \+ 1\)\*\*2\)"),
+        ("(x)**2", "read as just x"),
+        ("x - k", "no term k for it to remove"),
+        ("(x - 1):k", "no term 1 for it to remove"),
+        ("x*k - x:site", "no term x:site"),
+        ("x / 10", r"I\(age / 10\)"),
+        ("I(x^2)", r"Write \*\*"),
+        ("I(~x > 2)", "in brackets"),
+        ("I(site %in% 'a')", "write 'in'"),
+        ("np.maximum(x, k, 3)", "takes 2"),
+        ("I(max(x, k))", "np.maximum"),
+        ("np.max(x, 0)", "one value for each row"),
+        ("factor(k)", r"C\(x\)"),
+        ("sqrt(x)", "np.sqrt"),
+        ("x + offset(k)", "offset="),
+        ("x + (1 | site)", "cluster="),
+        ("I(k.astype(str) == '1')", "never is"),
+        ("C(site.map({'a': 'low', 'b': 'Low', 'c': 'c', 'd': 'd'}))", "differ only by case"),
+        ("C(site.map({'a': '__a', 'b': 'b', 'c': 'c', 'd': 'd'}))", "underscores"),
+        ("C(k, levels=[1, 2])", "outside of the nominated levels"),
     ],
 )
 def test_slips_in_a_formula_are_explained(text, message):
@@ -95,10 +117,21 @@ def test_a_column_may_have_the_name_of_a_contrast():
     assert_array_equal(condition(read(named, {}, uses=where.columns), where), DATA["k"] == 2)
 
 
-@pytest.mark.parametrize("text", ["center(x)", "bs(x, df=4)", "I(x > x.median())"])
-def test_a_summary_that_would_ignore_counts_is_refused(text):
+@pytest.mark.parametrize(
+    "text", ["scale(x)", "bs(x, df=4)", "poly(x, 2)", "I(x > x.median())", "I(x / np.std(x))"]
+)
+def test_a_summary_follows_counts(text):
+    repeated = design(text, DATA.loc[DATA.index.repeat(DATA["k"])]).matrix
+    assert_allclose(design(text, counts="k").matrix.repeat(DATA["k"], axis=0), repeated)
+
+
+@pytest.mark.parametrize(
+    ("text", "scale"),
+    [("x.rank()", 1), ("x.groupby(used).transform('mean')", 1), ("center(x)", 1e9)],
+)
+def test_a_summary_that_would_ignore_counts_is_refused(text, scale):
     with pytest.raises(jc.DataError, match="ignore their counts"):
-        design(text, counts="k")
+        design(f"I({text})", DATA.assign(n=DATA["k"] * scale), counts="n")
 
 
 def test_two_recoded_levels_are_not_compared_as_their_old_numbers():
@@ -112,9 +145,141 @@ def test_numbers_in_an_unordered_categorical_keep_their_own_order():
     assert_array_equal(history.lag([10, 20, 30]), [0, 10, 20])
 
 
-def test_a_summary_is_never_recomputed_on_the_rows_to_predict():
-    frame = read(DATA, {"x": "x"})
-    centred = build_design(frame, Formula("center(x) - 1", response=False))
-    assert_allclose(centred.on(frame.assign({"x": 0})), -DATA["x"].mean())
-    with pytest.raises(jc.DataError, match=r"use center\(\)"):
-        build_design(frame, Formula("I(x - x.mean())", response=False)).on(frame)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "center(x)",
+        "I(x - x.mean(axis=0))",
+        "I(x > np.nanquantile(x, 0.75))",
+        "I(x / x.describe()['max'])",
+        "I(x - sum(x) / len(x))",
+        "I(x - x[site == 'a'].mean())",
+        "I(x - np.sort(x)[5])",
+        "x.rank()",
+        "I(x.groupby(site).transform('mean'))",
+        "x.pipe(lambda v: v.clip(upper=v.median()))",
+        "I(np.array([x, k]).sum(axis=0))",
+        "I([v**2 for v in x])",
+        "C(np.digitize(x, np.percentile(x, [30, 60])))",
+        "I(site.cat.codes)",
+    ],
+)
+def test_a_summary_is_never_recomputed_on_the_rows_to_predict(text):
+    built, rows = design(text), [17, 3, 3, 18]
+    some = read(DATA.iloc[rows], {}, uses=built.formula.columns)
+    assert_allclose(built.on(some), built.matrix[rows])
+
+
+@pytest.mark.parametrize("text", ["x.rank()", "x.cumsum()", "I(x + np.arange(len(x)))"])
+def test_a_value_that_other_rows_decide_is_not_predicted(text):
+    with pytest.raises(jc.DataError, match="depends on the other rows"):
+        design(text).on(read(DATA, {"x": "x"}).assign({"x": 0.5}))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("I((x > 1) + (k > 1))", lambda d: 1 * (d.x > 1) + (d.k > 1)),
+        ("I(site.isin(['a']) + (x > 9))", lambda d: 1 * (d.site == "a") + (d.x > 9)),
+        ("np.add(x > 1, k.gt(1))", lambda d: 1 * (d.x > 1) + (d.k > 1)),
+        ("I((x > 1) - (k > 1))", lambda d: 1 * (d.x > 1) - (d.k > 1)),
+        ("I(-(x > 1))", lambda d: -1 * (d.x > 1)),
+        ("np.exp(x > 1)", lambda d: np.exp(1.0 * (d.x > 1))),
+        ("I(~used & (1 < k <= 2))", lambda d: (d.used == "no") & (d.k == 2)),
+        ("I(x if used == 'Y' else 0)", lambda d: d.x * (d.used == "yes")),
+        ("I(site.map({'a': 0, 'b': 1, 'c': 5, 'd': 9}))", lambda d: [0, 1, 5, 9] * 5),
+        ("I(used.map({'yes': 3, 'no': 1}))", lambda d: [3, 1] * 10),
+        ("np.where(x > 0, np.log(x), -1)", lambda d: [-1, *np.log(d.x[1:])]),
+        ("I(k * 0.1 > 0.3)", lambda d: np.zeros(20)),
+        ("np.floor(k * 0.7 / 0.7 + 1e-15 - 2e-15)", lambda d: d.k),
+    ],
+)
+def test_an_expression_means_what_it_would_in_r(text, expected):
+    assert_allclose(design(text).matrix[:, 1], np.asarray(expected(DATA), float), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "np.log(k - 1.5)",
+        "I(np.log(k - 1.5) > 0)",
+        "I(1 / (k - 1))",
+        "np.where(np.sqrt(k - 2) > 0, 1, 0)",
+        "I(np.sqrt(k - 2).astype(int))",
+        "C(np.digitize(np.sqrt(k - 2), [0.5]))",
+        "C(site.map({'b': 'B', 'c': 'C', 'd': 'B'})):x",
+        "scale(np.log(k - 1))",
+    ],
+)
+def test_a_value_that_an_expression_lacks_is_missing(text):
+    formula = Formula(text, response=False)
+    with pytest.raises(jc.DataError, match=r"5 in .* rows 0, 4, 8.*missing='drop'"):
+        model_frame(DATA, {}, [formula])
+    frame = model_frame(DATA, {}, [formula], missing="drop")
+    assert frame.dropped == 5
+    assert_allclose(build_design(frame, formula).matrix, design(text, DATA[DATA["k"] > 1]).matrix)
+
+
+def test_a_gap_that_a_formula_fills_is_no_gap():
+    data = DATA.assign(dose=DATA["x"].where(DATA["used"] == "yes"))
+    formula = Formula(
+        "np.where(used == 1, dose, 0) + dose.isna() + dose.fillna(-1)", response=False
+    )
+    matrix = build_design(model_frame(data, {}, [formula], missing="drop"), formula).matrix
+    dose = data["dose"]
+    assert_allclose(matrix[:, 1:], np.column_stack([dose.fillna(0), dose.isna(), dose.fillna(-1)]))
+
+
+@pytest.mark.parametrize(
+    ("left", "expected"),
+    [
+        ("x - k", DATA["x"] - DATA["k"]),
+        ("1 - used", DATA["used"] == "no"),
+        ("x / k + 1", DATA["x"] / DATA["k"] + 1),
+        ("k > 1", DATA["k"] > 1),
+        ("{2 * `x`}", 2 * DATA["x"]),
+    ],
+)
+def test_the_left_side_is_arithmetic(left, expected):
+    formula = Formula(f"{left} ~ site")
+    assert_allclose(response(model_frame(DATA, {}, [formula]), formula).numbers(), expected)
+
+
+@pytest.mark.parametrize("name", ["C", "scale", "np", "log", "rcs", "Intercept_", "wt.loss", "µg"])
+def test_a_column_may_have_any_name(name):
+    text = "{0} + C({0} > 9) + scale(np.sqrt({0})) + log({0} + 1)"
+    named = DATA.rename(columns={"x": name})
+    assert_array_equal(design(text.format(name), named).matrix, design(text.format("x")).matrix)
+
+
+@pytest.mark.parametrize(
+    "text", ["C(site)", "site.astype(str)", "x.groupby(site).transform('max')"]
+)
+def test_codes_that_are_the_same_number_are_kept_apart(text):
+    coded = DATA.assign(site=["1.5", "2.1", "2.10", "2.2"] * 5)
+    assert_array_equal(design(text, coded).matrix, design(text).matrix)
+
+
+@pytest.mark.parametrize("text", ["k", "C(k)", "k.fillna(1)", "C(k.map({1: 5, 2: 6, 3: 7}))"])
+def test_a_categorical_of_numbers_stays_one(text):
+    assert_array_equal(design(text, DATA.astype({"k": "category"})).matrix, design("C(k)").matrix)
+
+
+def test_quoted_names_are_kept_apart():
+    named = DATA.rename(columns={"x": "a b%", "k": "a b#"}).assign(**{"a b": 1.0})
+    built = design("scale(`a b%`) + scale(`a b#`) + I(`a b%` * `a b`)", named)
+    assert built.names[1:] == ["scale(`a b%`)", "scale(`a b#`)", "I(`a b%` * `a b`)"]
+    assert_allclose(built.matrix, design("scale(x) + scale(k) + x").matrix)
+
+
+def test_a_name_that_could_be_an_attribute_needs_backticks():
+    with pytest.raises(jc.DataError, match="backticks"):
+        design("I(k / x.size)", DATA.assign(**{"x.size": 2.0}))
+
+
+def test_a_history_never_reads_a_lacking_value_as_zero():
+    data = {"id": [1, 1, 1, 2, 2], "t": [1, 2, 3, 1, 2], "x": [4.0, -1, 9, 1, -1]}
+    formula = Formula("lag(np.sqrt(x)) + past_mean(np.sqrt(x))", response=False)
+    frame = model_frame(data, {}, [formula], subject="id", visit="t", missing="drop")
+    assert list(frame.index) == [0, 1, 3, 4]
+    assert_array_equal(build_design(frame, formula, History(frame, "t")).matrix[:, 1], [0, 2, 0, 1])

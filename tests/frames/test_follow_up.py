@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -45,3 +46,28 @@ def test_a_status_coded_1_and_2_is_not_split_as_counts():
     with pytest.raises(jc.DataError, match="levels="):
         jc.split_follow_up(coded, **ROLES, at=1996)
     assert jc.split_follow_up(coded, **ROLES, at=1996, levels={"aids": (1, 2)})["aids"].sum() == 6
+
+
+@pytest.mark.parametrize("dtype", [None, object, "timestamp[us, tz=Africa/Harare][pyarrow]"])
+@pytest.mark.parametrize("at", ["2016-01-01", "2015-12-31 22:00+00:00"])
+def test_dates_with_a_time_zone(dtype, at):
+    days = pd.Series(pd.to_datetime(["2015-01-01", "2017-01-01"]).tz_localize("Africa/Harare"))
+    days = days if dtype is None else days.astype(dtype)
+    data = pd.DataFrame({"a": days[:1].array, "b": days[1:].array, "e": 1})
+    cut = jc.split_follow_up(data, start="a", stop="b", events="e", at=at, unit="days")
+    assert cut["person_time"].tolist() == [365, 366]
+
+
+def test_a_time_zone_on_one_side_only_is_refused():
+    days = pd.to_datetime(["2015-01-01"])
+    data = {"a": days, "b": days.tz_localize("UTC"), "e": [1]}
+    with pytest.raises(jc.DataError, match="tz_localize"):
+        jc.split_follow_up(data, start="a", stop="b", events="e", at="2016-01-01")
+
+
+@pytest.mark.parametrize("stop", [np.float32([0.3]), [0.1 + 0.2]])
+def test_an_event_that_prints_as_the_cut_off_is_in_the_earlier_period(stop):
+    cut = jc.split_follow_up(
+        {"a": [0], "b": stop, "e": [1]}, start="a", stop="b", events="e", at=0.3
+    )
+    assert cut[["period", "e"]].to_numpy().tolist() == [[0, 1]]

@@ -1,7 +1,11 @@
+import re
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from pandas.io.stata import StataMissingValue
 
 import jaxcausal as jc
 from jaxcausal.frames.frame import read
@@ -76,3 +80,60 @@ def test_a_gap_that_became_text_is_no_label():
     assert column(["EU", "nan", "NA", "<NA>"], missing="drop").labels()[1] == ["EU", "NA"]
     with pytest.raises(jc.DataError, match="1 in 'id'"):
         read({"id": ["a", "nan"], "x": [1, 2]}, {"role": "x"}, cluster="id")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float[pyarrow]", "category", object])
+def test_single_precision_is_read_as_it_prints(dtype):
+    values = np.random.default_rng(0).lognormal(0, 5, 500).astype(np.float32)
+    cells = pd.Series([np.float32(0.1), *values], dtype=object if dtype is object else np.float32)
+    printed = [0.1, *(float(str(value)) if value % 1 else value for value in values)]
+    assert_array_equal(column(cells.astype(dtype)).numbers(), printed)
+
+
+def test_values_that_differ_by_rounding_are_one_level():
+    codes, levels = column([0.1 * 3, 0.3, 4.1 - 1.1, 3, 0.30001]).labels()
+    assert (list(codes), levels) == ([0, 0, 2, 2, 1], [0.3, 0.30001, 3])
+    assert len(column(1.7e9 + np.array([0, 0.01, 0.02])).labels()[1]) == 3
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        np.ma.array([1.5, 99, 3], mask=[0, 1, 0]),
+        np.ma.masked_equal([1, -9, 3], -9),
+        np.ma.masked_equal(["a", "?", "b"], "?"),
+        np.ma.masked_equal([[1, 2], [3, -9], [5, 6]], -9),
+        [1.5, np.ma.masked, 3],
+        [Decimal(1), Decimal("NaN"), Decimal(3)],
+        [1.5, StataMissingValue(102), 3],
+        ["1.5", ".a", "3"],
+        ["1.5", "#DIV/0!", "3"],
+        ["low", "#VALUE!", "high"],
+        pd.arrays.SparseArray([1.5, np.nan, 3]),
+    ],
+)
+def test_any_mark_of_a_missing_value(cells):
+    assert list(column(cells, missing="drop").index) == [0, 2]
+
+
+@pytest.mark.parametrize(
+    ("cells", "levels"),
+    [
+        (["2.10", "10.1", "2.1"], ["2.1", "2.10", "10.1"]),
+        (["01", "1", "0"], ["0", "01", "1"]),
+        (np.array([2**60, 2**60 + 1]), [2**60, 2**60 + 1]),
+        (["2", "2.0", " 2", "3"], [2, 3]),
+        (["Lom\u00e9", "Lome\u0301", "Accra"], ["Accra", "Lom\u00e9"]),
+        (["\uff21\uff11", "A1", "B\u00a01", "B 1"], ["A1", "B 1"]),
+    ],
+)
+def test_which_cells_are_one_label(cells, levels):
+    assert column(cells).labels()[1] == levels
+    ordered = column(cells, levels={"x": levels[::-1]})
+    assert_array_equal(ordered.labels()[0], len(levels) - 1 - column(cells).labels()[0])
+
+
+@pytest.mark.parametrize("twin", ["St-Luc.", "St\u2013Luc", "St-\u200bLuc"])
+def test_labels_that_look_alike_are_both_named(twin):
+    with pytest.raises(jc.DataError, match=re.escape(f"'St-Luc' and {twin!r}")):
+        column(["St-Luc", twin]).labels()

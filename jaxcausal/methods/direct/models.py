@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from ...errors import DataError
-from ...frames.formula import Expression, Formula
+from ...frames.expression import Expression
+from ...frames.formula import Formula
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,6 @@
 """The long data of a longitudinal analysis: which values are needed, and the rows of each model."""
 
-import ast
-import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,9 +12,11 @@ from ...errors import DataError
 from ...frames.aliasing import independent_columns
 from ...frames.column import Column
 from ...frames.design import MAX_CELLS, Design, build_design, condition
-from ...frames.formula import Expression, Formula
+from ...frames.expression import Expression
+from ...frames.formula import Formula
 from ...frames.frame import Data, Frame, read
 from ...frames.history import History
+from ...frames.model_frame import undefined, without
 from ...inference.terms import label
 from ...numerics.shapes import bucket
 from ...options import nearest
@@ -77,7 +77,7 @@ class Panel:
         self.cell = (history.visit - self.lead) * self.shape[1] + history.subject
 
         self.frame = frame
-        self.inside: dict[str, np.ndarray] = {}  # for each modelled column, where it is in question
+        self.inside = history.in_question  # for each modelled column, where it is in question
         for name in dict.fromkeys(model.name for model in weights):
             masks = [self.applies(model) for model in weights if model.name == name]
             if (np.sum(masks, axis=0)[self.active] > 1).any():
@@ -118,7 +118,7 @@ class Panel:
             for name in (model.name, *model.by):
                 needed[name] |= rows
             for expression in [*model.factors, *filter(None, [model.where])]:
-                present, past = tenses(expression)
+                present, past = (names - expression.mended for names in tenses(expression))
                 for name in present:
                     decides = self.active & self.inside.get(name, np.True_)
                     needed[name] |= decides if expression is model.where else rows
@@ -127,6 +127,20 @@ class Panel:
         for name in baseline:
             needed[name] |= self.first
         return needed
+
+    def undefined(self, models: Sequence[Parsed]) -> dict[str, np.ndarray]:
+        """By expression, the rows at which a model needs its value and there is none."""
+        needs = []
+        for model in models:
+            rows = self.active & self.applies(model)
+            needs += [(factor, rows) for factor in model.factors]
+            if model.where is not None:  # it simply fails where its column is not in question
+                unasked = [
+                    self.frame[name].missing & ~self.inside[name]
+                    for name in model.where.present & self.inside.keys()
+                ]
+                needs.append((model.where, self.active & ~np.any(unasked, axis=0)))
+        return undefined(self.frame, needs, self.history)
 
     def for_design(self, frame: Frame, visit: np.ndarray, formula: Formula) -> Frame:
         """`frame`, such that the visits before `start` add no level to a categorical time."""
@@ -212,15 +226,16 @@ def read_panel(
             "a code for no value where a model needs one",
             "Give that model a where= that leaves these rows out, or recode them to 0 or 1.",
         )
+    kept = without(frame, panel.undefined(models), options["missing"], time)
+    if len(kept) < len(frame):
+        panel = Panel(kept, time, start, weights, hazard, fixed)
     panel.history.require_last(panel.frame[hazard.name].binary(), hazard.name)
     return panel
 
 
 def comparable(column: Column) -> np.ndarray:
     """Numbers that are equal where the column's values are, in any subset of its rows."""
-    if column.values is not None:
-        return column.numbers()
-    return np.where(column.missing, np.nan, column.named()[0])
+    return column.keys()
 
 
 def group_keys(frame: Frame, by: Sequence[str]) -> pd.MultiIndex:
@@ -229,24 +244,4 @@ def group_keys(frame: Frame, by: Sequence[str]) -> pd.MultiIndex:
 
 def tenses(expression: Expression) -> tuple[set[str], set[str]]:
     """The columns that an expression reads at the row's own visit, and at earlier ones."""
-    if not expression.calls & {"lag", "past_mean"}:
-        return set(expression.columns), set()
-    alias = {name: stand_in for stand_in, name in expression.aliases.items()}
-    source = re.sub(r"`([^`]*)`", lambda match: f" {alias[match[1]]} ", expression.text)
-    past: set[str] = set()
-    only_past: Counter[str] = Counter()
-
-    def visit(node: ast.AST) -> None:
-        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("lag", "past_mean"):
-            columns = Expression.parse(ast.unparse(node)).columns
-            columns = [expression.aliases.get(name, name) for name in columns]
-            past.update(columns)
-            steps = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "k")]
-            if [ast.unparse(step) for step in steps] != ["0"]:
-                only_past.update(columns)
-                return
-        for child in ast.iter_child_nodes(node):
-            visit(child)
-
-    visit(ast.parse(source.strip(), mode="eval"))
-    return set(Counter(expression.columns) - only_past), past
+    return expression.present, expression.past

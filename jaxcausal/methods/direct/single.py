@@ -9,7 +9,8 @@ import pandas as pd
 from ...errors import DataError
 from ...frames.design import Design, build_design
 from ...frames.formula import Formula
-from ...frames.frame import Data, Frame, Levels, Missing, read
+from ...frames.frame import Data, Frame, Levels, Missing
+from ...frames.model_frame import model_frame
 from ...frames.units import find_units
 from ...inference.analysis import Analysis, Assumption, Evaluation, describe_variance
 from ...inference.fit import publish
@@ -77,11 +78,15 @@ def direct_effect(
     regression = None if outcome_model is None else Formula(outcome_model)
     name = modelled_column(formula)
     warnings = _check_roles(formula, regression, outcome, arm)
-    frame = read(
-        data, {"outcome": outcome, "arm": arm, "mediator": name},
-        uses=[*formula.columns, *(regression.columns if regression else ())],
-        cluster=cluster, counts=counts, levels=levels, missing=missing,
-    )  # fmt: skip
+    frame = model_frame(
+        data,
+        {"outcome": outcome, "arm": arm, "mediator": name},
+        [formula, regression],
+        cluster=cluster,
+        counts=counts,
+        levels=levels,
+        missing=missing,
+    )
     units = find_units(frame)
     y, binary = _outcome(frame, outcome)
     level, names = _mediator(frame, name)

@@ -11,7 +11,8 @@ from ...errors import DataError, EstimationError
 from ...frames.design import Design, build_design
 from ...frames.follow_up import event_counts
 from ...frames.formula import Formula
-from ...frames.frame import Data, Frame, Levels, Missing, read
+from ...frames.frame import Data, Frame, Levels, Missing
+from ...frames.model_frame import model_frame
 from ...frames.units import Units, find_units
 from ...inference import weighting
 from ...inference.analysis import Analysis, Assumption, Evaluation
@@ -83,8 +84,7 @@ def iv_rate_ratio(
     formula = None if adjust is None else Formula(adjust, response=False)
     roles = {"events": events, "time": time, "exposure": exposure, "instrument": instrument}
     options: dict[str, Any] = {"subject": subject, "cluster": cluster, "counts": counts}
-    uses = formula.columns if formula else ()
-    frame = read(data, roles, uses=uses, levels=levels, missing=missing, **options)
+    frame = model_frame(data, roles, [formula], levels=levels, missing=missing, **options)
     units = find_units(frame)
     cell, cells = _cells(frame, roles)
     size = np.ones(len(frame)) if frame.counts is None else frame.counts

@@ -1,6 +1,5 @@
 """The front door of the parametric analysis (Sections 4 and 5.3)."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -10,7 +9,7 @@ import numpy as np
 from ...errors import DataError, EstimationError
 from ...frames.aliasing import independent_columns
 from ...frames.design import Design, build_design
-from ...frames.formula import Expression, Formula
+from ...frames.formula import Formula
 from ...frames.frame import Data, Levels, Missing
 from ...frames.history import History
 from ...frames.units import find_units
@@ -94,8 +93,7 @@ def longitudinal_principal_effect(
     for formula in formulas:
         _require_past(formula, {factor, exposure}, {outcome, censored})
     observed = observe(
-        data, factor, exposure, outcome, censored, encourages,
-        [name for formula in formulas for name in formula.columns],
+        data, factor, exposure, outcome, censored, encourages, formulas,
         subject=subject, visit=time, cluster=cluster, counts=counts, levels=levels, missing=missing,
     )  # fmt: skip
     units = find_units(observed.frame)
@@ -179,29 +177,12 @@ def _formulas(history: str | Mapping[str, str], censoring: bool) -> list[Formula
 def _require_past(formula: Formula, varying: set[Any], endings: set[Any]) -> None:
     """The history may hold earlier values of the factor and of exposure, but not the present."""
     for factor in formula.factors.values():
-        present = (
-            factor.columns if factor.bare else Expression.parse(_unlagged(factor.text)).columns
-        )
-        if late := sorted(varying & set(present) | endings & set(factor.columns)):
+        if late := sorted(varying & factor.present | endings & set(factor.columns)):
             raise DataError(
                 f"The history {formula.text!r} uses {few(late)}, which is not known when a period "
                 "begins. Exposure is in the models already; earlier values of it and of the "
                 "factor may be added with lag() or past_mean()."
             )
-
-
-def _unlagged(text: str) -> str:
-    """An expression with 0 in place of each call of `lag` or `past_mean`."""
-    kept, depth = [], 0
-    for token in re.findall(r"`[^`]*`|'[^']*'|\"[^\"]*\"|(?:lag|past_mean)\s*\(|\w+|.", text):
-        if depth:
-            depth += token.endswith("(") - (token == ")")
-        elif len(token) > 1 and token.endswith("("):
-            kept.append("(0)")
-            depth = 1
-        else:
-            kept.append(token)
-    return "".join(kept)
 
 
 def _visits(

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataError
-from ...frames.frame import Data, Frame, read
+from ...frames.formula import Formula
+from ...frames.frame import Data, Frame
+from ...frames.model_frame import model_frame
 from ...options import check_choice, few
 
 Encourages = Literal["low", "high"]
@@ -93,7 +95,7 @@ def observe(
     outcome: str,
     censored: str | None,
     encourages: Encourages,
-    uses: Iterable[Any] = (),
+    formulas: Iterable[Formula] = (),
     **options: Any,
 ) -> Observed:
     """Read the four roles. `options` are those of `frames.frame.read`."""
@@ -108,7 +110,7 @@ def observe(
     def excuse(frame: Frame) -> dict[Any, np.ndarray]:
         return {} if censored is None else {outcome: frame[censored].binary() == 1}
 
-    frame = read(data, roles, uses=uses, excuse=excuse, **options)
+    frame = model_frame(data, roles, formulas, excuse=excuse, **options)
     ending = np.nan_to_num(frame[outcome].binary()).astype(int)
     if censored is not None:
         lost = frame[censored].binary() == 1

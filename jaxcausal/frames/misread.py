@@ -1,0 +1,121 @@
+"""The marks of a file that pandas read wrongly, and the `read_csv` argument that mends each."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from . import text
+
+_SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum|all|overall|mean|average")
+_SURE = 8  # how many numbers must add up, in a row that is not labelled as a total
+
+
+def why_absent(name: Any, table: pd.DataFrame) -> str:
+    """Why a column is not in the table, if the table's first lines show it."""
+    wanted, headers = text.fold(str(name)), [str(header) for header in table.columns]
+
+    def separator(lines: Iterable[str]) -> str | None:
+        for line in lines:
+            for mark, argument in _SEPARATORS.items():
+                fields = [text.fold(field.strip("\"' ")) for field in line.split(mark)]
+                if len(fields) > 1 and wanted in fields and (mark != " " or len(headers) == 1):
+                    return argument
+        return None
+
+    if argument := separator(headers):
+        return f"Several columns seem to have been read as one. Read the file with sep={argument}."
+    for encoding in ("latin-1", "cp1252"):
+        garbled = str(name).encode().decode(encoding, "replace")
+        if {garbled, f"ï»¿{garbled}", f'ï»¿"{garbled}"'} & set(headers):
+            return "Its name seems to be garbled. Read the file with encoding='utf-8-sig'."
+    if headers and headers[0].startswith(("ÿþ", "þÿ")):
+        return "The names seem to be garbled. Read the file with encoding='utf-16'."
+    top = table.head(20)
+    for place, (labels, cells) in enumerate(zip(top.index, top.to_numpy(object), strict=True)):
+        line = [str(x) for x in (*(labels if isinstance(labels, tuple) else [labels]), *cells)]
+        argument = separator(line)
+        if argument or wanted in map(text.fold, line):
+            return (
+                "Its name is among the cells, so the file seems to have a title above the header. "
+                f"Read it with header={place + 1}{f', sep={argument}' if argument else ''}, or "
+                "with skiprows= the number of lines above the header."
+            )
+    if len(headers) > 1 and sum(map(text.is_number, headers)) * 2 > len(headers):
+        return "The names are numbers. If the file has no header, read it with names=[...]."
+    return ""
+
+
+def stray_row(name: Any, odd: np.ndarray, cell: str) -> str:
+    """Why a column of numbers has text in the `odd` rows, if their place shows it."""
+    rows = np.flatnonzero(odd)
+    if text.fold(cell) == text.fold(str(name)):
+        return " The header seems to be repeated, as in files that were joined: drop those rows."
+    if len(odd) > 2 and rows.max() < min(3, len(odd) - 2) and rows.min() == 0:
+        lines = [int(row) + 1 for row in rows]
+        return f" If that is a row of units or notes, read the file with skiprows={lines}."
+    if len(odd) > 2 and rows.min() >= max(len(odd) - 3, 2):
+        return (
+            f" If that is a total or a note, read the file with skipfooter={len(odd) - rows.min()}."
+        )
+    return ""
+
+
+def row_of_totals(table: pd.DataFrame, used: Iterable[np.ndarray]) -> int | None:
+    """The position of a row that sums the others, given the numbers in the columns in use."""
+    if len(table) < 3:
+        return None
+    filled = np.flatnonzero(table.tail(5).notna().any(axis=1)) + max(len(table) - 5, 0)
+    suspects = {int(row) for row in filled[-1:]}
+    for values in used:
+        if np.isfinite(values).any() and _is_sum(values, row := int(np.nanargmax(np.abs(values)))):
+            suspects.add(row)
+    return next((row for row in sorted(suspects) if _sums_up(table, row)), None)
+
+
+def _sums_up(table: pd.DataFrame, row: int) -> bool:
+    cells = table.iloc[row : row + 1].to_numpy(object)[0]
+    labelled = _is_total(table.index[row]) or any(
+        _is_total(cell) and (table.iloc[:, place] == cell).sum() == 1
+        for place, cell in enumerate(cells)
+    )
+    addends, exact = 0, True
+    for place, cell in enumerate(cells):
+        if not types.is_scalar(cell) or pd.isna(cell) or isinstance(cell, bool | np.bool_):
+            continue
+        if not (text.is_number(cell) if isinstance(cell, str) else types.is_number(cell)):
+            continue
+        values = _numbers(table.iloc[:, place])
+        if _is_sum(values, row):
+            addends += int(np.count_nonzero(np.nan_to_num(values))) - 1
+        elif values[row] != 0:
+            exact = False
+            if not labelled:
+                return False
+    return addends >= 2 if labelled else exact and addends >= _SURE
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    if types.is_complex_dtype(column.dtype):
+        return np.full(len(column), np.nan)
+    if not types.is_numeric_dtype(column.dtype):
+        cells = column.astype(object).map(str)
+        found = text.readings(numeric := [cell for cell in cells.unique() if text.is_number(cell)])
+        column = cells.map(dict(zip(numeric, found[0], strict=True)) if found else {})
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def _is_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(text.fold(cell)))
+
+
+def _is_sum(values: np.ndarray, row: int) -> bool:
+    """Whether it is the sum of two or more others, allowing for their rounding if not whole."""
+    with np.errstate(all="ignore"):
+        others = np.delete(np.nan_to_num(values, posinf=0, neginf=0), row)
+        slack = 1e-4 * abs(values[row]) if (others % 1 > 0).any() else 0
+        return bool(np.count_nonzero(others) > 1 and abs(others.sum() - values[row]) <= slack)
