@@ -253,7 +253,7 @@ def test_a_column_may_have_any_name(name):
 
 
 @pytest.mark.parametrize(
-    "text", ["C(site)", "site.astype(str)", "x.groupby(site).transform('max')"]
+    "text", ["C(site)", "site.astype(str)", "I(x.groupby(site).transform('max'))"]
 )
 def test_codes_that_are_the_same_number_are_kept_apart(text):
     coded = DATA.assign(site=["1.5", "2.1", "2.10", "2.2"] * 5)
