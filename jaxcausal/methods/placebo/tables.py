@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...errors import DataError
 from ...frames.frame import Frame, Levels, Missing, read
+from ...frames.misread import why_absent
 from ...frames.source import Source
 from ...inference.terms import SCALES, label
 from ...numerics.shapes import pad
@@ -57,7 +58,9 @@ class Reader:
         names = [name for source in sources for name in source.names]
         for role, name in self.columns.items():
             if name not in names:
-                raise DataError(f"There is no column {name!r} for {role}. {nearest(name, names)}")
+                misread = "".join(why_absent(name, source.table) for source in sources)
+                hint = misread or nearest(name, names)
+                raise DataError(f"There is no column {name!r} for {role}. {hint}")
 
     def cohorts(self, source: Source, with_within: bool) -> CohortTable:
         roles = self._roles(source, "cohorts", list(_FORMS))
