@@ -26,6 +26,7 @@ class Column:
     declared: bool = False  # whether the user made it a categorical
     spelt: bool = False  # whether its numbers cannot tell its labels apart, as with 2.1 and 2.10
     doubt: str = ""  # why it may not be taken as numbers, nor unasked as categories
+    stray: bool = False  # whether that doubt is a row of units or notes
     clash: str = ""  # why it may not be taken as labels
 
     @property

@@ -134,6 +134,9 @@ def read(
     excused = excuse(frame) if excuse and len(frame) else {}
     lacking = {k: c.missing & ~excused.get(k, np.False_) for k, c in frame.columns.items()}
     lacking |= {column.name: column.missing for column in frame.ids.values()}
+    for column in columns.values():
+        if column.stray and missing == "error" and any(gap.any() for gap in lacking.values()):
+            raise DataError(column.doubt)  # it is likely to be the cause of the gaps too
     return complete(frame, lacking, missing, visit)
 
 

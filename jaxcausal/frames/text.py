@@ -16,6 +16,8 @@ ANSWERS |= {"no": 0, "n": 0, "false": 0, "0": 0, "0.0": 0}
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4}")
 _DECORATED = re.compile(r"-?[$€£] ?[\d.,]+|-?[\d.,]+ ?[%$€£]")
+_UNSEEN = ("Cf", "Cc")
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")  # a terminal's
 _PUNCTUATION = str.maketrans(
     "\u2010\u2011\u2012\u2013\u2014\u2018\u2019\u201c\u201d", "-----''\"\""
 )
@@ -55,9 +57,9 @@ def normal(text: str) -> str:
 
 def outline(text: str) -> str:
     """What is the same in labels that a reader could take for each other."""
-    if not text.isascii():
-        letters = unicodedata.normalize("NFKC", text).translate(_PUNCTUATION)
-        text = "".join(letter for letter in letters if unicodedata.category(letter) != "Cf")
+    if not (text.isascii() and text.isprintable()):
+        letters = unicodedata.normalize("NFKC", _COLOURS.sub("", text)).translate(_PUNCTUATION)
+        text = "".join(x for x in letters if x.isspace() or unicodedata.category(x) not in _UNSEEN)
     return fold(text).rstrip(". ")
 
 

@@ -124,7 +124,7 @@ def _interpret(
     name: Any, index: pd.Index, codes: np.ndarray, cells: list[Any], categorical: bool
 ) -> Column:
     texts = {i: text.trim(cell) for i, cell in enumerate(cells) if isinstance(cell, str)}
-    words = {i: word for i, word in texts.items() if word.casefold() not in text.GAPS}
+    words = {i: text.normal(x) for i, x in texts.items() if text.fold(x) not in text.GAPS}
     others = {i: cell for i, cell in enumerate(cells) if i not in texts}
     numbers = {i: cell for i, cell in others.items() if isinstance(cell, int | float)}
 
@@ -149,7 +149,8 @@ def _interpret(
     column = _labelled(name, index, codes, kept, sort=not categorical)
     doubt = _doubt(name, list(words.values()), list(others.values()), len(found))
     if doubt and (odd := [i for i, word in words.items() if not text.is_number(word)]):
-        doubt += stray_row(name, np.isin(codes, odd), words[odd[0]])
+        hint = stray_row(name, np.isin(codes, odd), words[odd[0]])
+        return replace(column, doubt=doubt + hint, stray=bool(hint))
     return replace(column, doubt=doubt)
 
 

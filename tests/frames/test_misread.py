@@ -34,6 +34,7 @@ def used(table, **options):
         f"Cohort report,,\n,,\n{CLEAN}",
         f"Cohort report\n{CLEAN.replace(',', ';')}",
         f"{HEADER}\n,count,years at risk\n{BODY}",
+        f"{HEADER}\n,,years at risk\n{BODY}",
         f"{CLEAN}Total,14,112.75\n",
         f"{CLEAN},14,112.75\n",
         f"{CLEAN}Total,14,\n",

@@ -19,6 +19,7 @@ def column(cells, **options):
     ("cells", "numbers"),
     [
         (["2,810.12", "63.13"], [2810.12, 63.13]),
+        (["\uff11\uff0e\uff15", "2"], [1.5, 2]),
         (["1,5", "2"], [1.5, 2]),
         (["1.234,5", "7,25"], [1234.5, 7.25]),
         ([" 3 ", "\u22121e2"], [3, -100]),
@@ -133,7 +134,9 @@ def test_which_cells_are_one_label(cells, levels):
     assert_array_equal(ordered.labels()[0], len(levels) - 1 - column(cells).labels()[0])
 
 
-@pytest.mark.parametrize("twin", ["St-Luc.", "St\u2013Luc", "St-\u200bLuc"])
+@pytest.mark.parametrize(
+    "twin", ["St-Luc.", "St\u2013Luc", "St-\u200bLuc", "St-Luc\x1b[0m", "St-Luc\x07"]
+)
 def test_labels_that_look_alike_are_both_named(twin):
     with pytest.raises(jc.DataError, match=re.escape(f"'St-Luc' and {twin!r}")):
         column(["St-Luc", twin]).labels()
