@@ -1,6 +1,7 @@
 """The instrumental-variable rate ratio, written straight from its formula."""
 
 import numpy as np
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import expit
 
@@ -9,13 +10,20 @@ from .logistic import statsmodels_logit
 _COLUMNS = ("event", "time", "exposure", "instrument")
 
 
-def contrasts(data, adjust=None, truncate=None):
-    """The six terms, for columns named event, time, exposure and instrument."""
+def contrasts(data, adjust=None, truncate=None, sizes=None):
+    """The six terms, for columns named event, time, exposure and instrument.
+
+    `sizes` is what each row counts for in the instrument's models; by default 1.
+    """
     weights = np.ones(len(data))
     if adjust is not None:
         z = data["instrument"].to_numpy()
-        p = smf.logit(f"instrument ~ {adjust}", data).fit(disp=0, tol=1e-12).predict()
-        weights = np.where(z == 1, z.mean() / p, (1 - z.mean()) / (1 - p))
+        sizes = weights if sizes is None else np.asarray(sizes)
+        model = smf.glm(
+            f"instrument ~ {adjust}", data, family=sm.families.Binomial(), var_weights=sizes
+        )
+        p, share = model.fit(tol=1e-12).predict(), np.average(z, weights=sizes)
+        weights = np.where(z == 1, share / p, (1 - share) / (1 - p))
         if truncate is not None:
             ends = np.quantile(weights, truncate) if np.ndim(truncate) else (0, truncate)
             weights = np.clip(weights, *ends)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,7 +84,9 @@ def test_a_negative_ratio_has_no_log_interval_and_an_unbounded_fieller_set(kind,
         fit = jc.iv_rate_ratio(data, **roles, subject="id", adjust=adjust, reference=1)
     assert_matches(fit, support.reference("iv_vitd")["values"][kind])
     assert any("not positive" in warning for warning in fit.diagnostics["warnings"])
-    assert list(fit.summary().query("conf_low != conf_low").index) == ["iv_rate_ratio"]
+    unlimited = fit.summary().query("conf_low != conf_low").index
+    assert list(unlimited) == ["iv_rate_ratio", "complier_rate_ratio"]
+    assert "Fieller's 95% set for iv_rate_ratio: -inf to" in repr(fit)
     assert np.isinf(fit.fieller()).any()
 
 
@@ -106,7 +110,7 @@ def test_vitamin_a_matches_two_stage_least_squares():
 
 @pytest.mark.parametrize("truncate", [None, 2.0, (0.05, 0.95)])
 def test_estimate_and_replicates_equal_the_plain_formula(periods, truncate):
-    fit = adjusted(periods, truncate=truncate)
+    fit = adjusted(periods, truncate=truncate, weigh_by="rows")
     assert_allclose(fit.estimates, contrasts(periods, "age", truncate), rtol=1e-8)
     picks = np.random.default_rng(0).integers(300, size=(3, 300))
     fresh = [
@@ -143,7 +147,7 @@ def test_derivatives_match_differences(periods):
 
 def test_weight_diagnostics(periods):
     shuffled = periods.sample(frac=1, random_state=0)
-    diagnostics = adjusted(shuffled, truncate=2.0).diagnostics
+    diagnostics = adjusted(shuffled, truncate=2.0, weigh_by="rows").diagnostics
     weights = diagnostics["weights"]
     assert weights.index.equals(shuffled.index)
     assert_allclose(weights["truncated"], weights["raw"].clip(upper=2))
@@ -212,6 +216,62 @@ def test_fiellers_limits_are_where_the_test_just_rejects():
         )
 
 
+@pytest.mark.parametrize("reference", [0, 1])
+def test_fiellers_set_allows_for_the_covariance_within_subjects(periods, reference):
+    # Subjects who have many events have them both exposed and unexposed.
+    data = periods.assign(event=periods["event"] * (1 + 4 * (periods["age"] > 0)))
+    fit = jc.iv_rate_ratio(data, **ROLES, subject="subject", reference=reference)
+    limits = np.array(fit.fieller(0.9)[0]) ** (1 - 2 * reference)
+    z, x = data["instrument"], data["exposure"]
+    for ratio in limits:
+        # At the true ratio, the instrument does not move the rate of these discounted events.
+        events, period = data["event"] * np.where(x, 1, ratio), data["time"].groupby(z).sum()
+        rates = events.groupby(z).sum() / period
+        scores = (2 * z - 1) * (events - z.map(rates) * data["time"]) / z.map(period)
+        error = np.linalg.norm(scores.groupby(data["subject"]).sum())
+        assert_allclose(abs(rates[1] - rates[0]) / error, stats.norm.ppf(0.95))
+
+
+def said(data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.EstimationWarning)
+        fit = jc.iv_rate_ratio(data, **ROLES, **options)
+    return fit, " ".join(fit.diagnostics["warnings"])
+
+
+@pytest.mark.parametrize(("size", "weak"), [(138, True), (142, False)])
+def test_an_instrument_is_weak_below_an_f_of_10(size, weak):
+    """A quarter of one level is exposed and half of the other: F is just either side of 10."""
+    place = np.arange(size)
+    z = (place >= 68).astype(int)
+    data = {"subject": place, "instrument": z, "exposure": place % (4 - 2 * z) == 0}
+    data = pd.DataFrame(data).assign(time=1, event=1)
+    p, n = (data.groupby("instrument")["exposure"].agg(how) for how in ("mean", "size"))
+    strength = (p[1] - p[0]) ** 2 / (p * (1 - p) / n).sum()
+    assert 0 < (10 - strength) * (1 if weak else -1) < 0.4
+    fit, warned = said(data, subject="subject")
+    assert_allclose(fit.diagnostics["first_stage_f"], strength)
+    assert ("The instrument is weak (F" in warned) == weak
+
+
+@pytest.mark.parametrize(("moved", "weak"), [(49, True), (51, False)])
+def test_a_table_is_weak_below_an_f_of_10(moved, weak):
+    # Among 1,000 events, the instrument moves `moved` from unexposed to exposed.
+    events = [225 + moved, 225, 275 - moved, 275]
+    cells = {"exposure": [0, 0, 1, 1], "instrument": [0, 1, 0, 1], "time": [600, 400, 400, 600]}
+    fit, warned = said(cells | {"event": events})
+    assert_allclose(fit.diagnostics["first_stage_f"], (2 * moved) ** 2 / 1000)
+    assert ("The instrument is weak (F" in warned) == bool(warned) == weak
+    low, high = fit.fieller()[0]
+    assert f"Fieller's 95% set for iv_rate_ratio: {low:.4g} to {high:.4g}" in repr(fit)
+    assert "Fieller" not in repr(table_fit())
+
+
+def test_few_subjects_are_warned_of_once(periods):
+    for rows in (periods[:45], periods[:45:3]):
+        assert said(rows, subject="subject")[1].count("only 15 independent units") == 1
+
+
 def test_no_events_in_an_arm_gets_the_exact_limit():
     with pytest.warns(jc.EstimationWarning, match="no events where"):
         fit = table_fit([20, 0, 0, 0])
@@ -254,7 +314,8 @@ def test_a_tipping_point_just_before_the_ratio_passes_through_infinity():
 
 
 def test_negative_replicates_widen_the_band():
-    curve = table_fit([30, 16, 0, 35]).sensitivity(instrument_effect=[0, 1])
+    with pytest.warns(jc.EstimationWarning, match="cannot be told from zero"):
+        curve = table_fit([30, 16, 0, 35]).sensitivity(instrument_effect=[0, 1])
     with pytest.warns(jc.EstimationWarning, match="outside the range|failed"):
         table = curve.bootstrap(500).table.query("term == 'iv_rate_ratio'")
     assert table[["band_low", "band_high"]].to_numpy().tolist() == [[0, np.inf]] * 2
@@ -282,6 +343,7 @@ def test_replicates_that_lose_an_arms_events_are_counted():
     [
         ({}, {"adjust": "events"}, jc.DataError, "subject="),
         ({}, {"truncate": 5}, ValueError, "adjust="),
+        ({}, {"weigh_by": "rows"}, ValueError, "adjust="),
         ({}, {"reference": 2}, ValueError, "reference"),
         ({"events": 0}, {}, jc.EstimationError, "no events"),
         ({"person_years": [1, 0, 1, 0]}, {}, jc.DataError, "person-time"),

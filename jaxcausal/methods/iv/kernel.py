@@ -26,8 +26,9 @@ TERMS = (
     Term("itt_rate_difference"),
     Term("as_treated_rate_ratio", "log"),
     Term("complier_share"),
+    Term("complier_rate_ratio", "log"),  # only where the cells count subjects
 )
-RATIOS = ("iv_rate_ratio", "itt_rate_ratio", "as_treated_rate_ratio")
+RATIOS = ("iv_rate_ratio", "itt_rate_ratio", "as_treated_rate_ratio", "complier_rate_ratio")
 
 
 class Weighing(NamedTuple):
@@ -41,6 +42,8 @@ class Details(NamedTuple):
     person_time: Array
     rates: Array  # for each of RATIOS, the two that it compares: level 0, then level 1
     weighing: Weighing | None
+    subjects: Array | None  # by instrument
+    complier_time: Array | None  # per subject, by exposure; negative if the instrument lowers it
 
 
 class InstrumentWeights(eqx.Module):
@@ -48,19 +51,21 @@ class InstrumentWeights(eqx.Module):
 
     model: Glm
     rows: Rows
+    measure: Held  # what each row counts for in both probabilities, and in the quantiles
     instrument: Held
     quantiles: Held | None  # where to truncate; with None, at the assumption "truncate"
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Weighing:
-        fit = self.model.fit(weights)
-        share = weights @ self.instrument / jnp.sum(weights)
+        sizes = weights * self.measure
+        fit = self.model.fit(sizes)
+        share = sizes @ self.instrument / jnp.sum(sizes)
         marginal = jnp.where(self.instrument == 1, share, 1 - share)
         # A row that is out of a replicate may be fitted as impossible.
         odds = jnp.where(weights != 0, (1 - 2 * self.instrument) * self.model.predictor(fit), 0.0)
         raw = marginal * (1 + jnp.exp(odds))
         if self.quantiles is None:
             return Weighing(fit, raw, jnp.minimum(raw, assumptions["truncate"]))
-        return Weighing(fit, raw, jnp.clip(raw, *_quantiles(raw, weights, self.quantiles)))
+        return Weighing(fit, raw, jnp.clip(raw, *_quantiles(raw, sizes, self.quantiles)))
 
 
 def _quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
@@ -71,14 +76,21 @@ def _quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
     return jnp.diff(jnp.clip(ends - ranks[:, None], 0, 1)) @ values[order]
 
 
+def _shifts(table: Array) -> Array:
+    """What the instrument takes from the unexposed, and what it adds to the exposed."""
+    return jnp.array([-1, 1]) * (table[:, 1] - table[:, 0])
+
+
 class RateRatio(Kernel):
-    cells: Held  # by unit, or by row if weighted: its part of both tables, flattened
+    # By unit, or by row if weighted: its part of both tables, flattened; and then, where exposure
+    # and instrument are fixed within subjects, its subjects at each level of the instrument.
+    cells: Held
     fixed: Held  # the part of both tables that no resampling changes
     extra: Held  # events added for the instrumental-variable terms alone
     eventful: Held  # whether the data have events: by instrument, then by exposure
     reference: Held
     weighting: InstrumentWeights | None
-    rates_only: bool = eqx.field(static=True, default=False)
+    shown: Held  # the values, as places among TERMS followed by the pairs behind RATIOS
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         weighing = None
@@ -86,23 +98,29 @@ class RateRatio(Kernel):
             weights = self.weighting.rows.weights(weights)
             weighing = self.weighting(weights, assumptions)
             weights = weights * weighing.used
-        observed, time = (weights @ self.cells).reshape(2, 2, 2) + self.fixed
+        totals = weights @ self.cells
+        observed, time = totals[:8].reshape(2, 2, 2) + self.fixed
         discount = jnp.exp(-jnp.arange(2) * assumptions["instrument_effect"])
         events, period = observed * discount, time.sum(axis=0)
 
         # The complier rates are these shifts over the complier share.
         partial = (observed + self.extra) * discount / period
-        shifts = jnp.array([-1, 1]) * (partial[:, 1] - partial[:, 0])
         share = time[1, 1] / period[1] - time[1, 0] / period[0]
-        rates = jnp.stack(
-            [shifts, events.sum(axis=0) / period, ratio(events.sum(axis=1), time.sum(axis=1))]
-        )
+        subjects, complier_time, crossed = None, None, jnp.zeros(2)
+        if len(totals) > 8:
+            subjects = totals[8:]
+            complier_time = _shifts(time / subjects)
+            some = jnp.abs(complier_time) > 1e-12 * jnp.sum(period / subjects)
+            # Each rate times both person-times. Fieller's set then divides by nothing near 0.
+            crossed = _shifts(events / subjects) * complier_time[::-1] * some.all()
+        treated = ratio(events.sum(axis=1), time.sum(axis=1))
+        rates = jnp.stack([_shifts(partial), events.sum(axis=0) / period, treated, crossed])
         base, other = jnp.where(self.reference == 0, rates, rates[:, ::-1]).T
         # Adding 0.0 turns a ratio of -0.0 into 0.0.
         ratios, differences = ratio(other + 0.0, base + 0.0), other - base
         moved = jnp.where(jnp.abs(share) > 1e-12, 0.0, jnp.nan)
         values = [ratios[0] + moved, ratio(differences[0], share) + moved]
-        values += [ratios[1], differences[1], ratios[2], share]
+        values += [ratios[1], differences[1], ratios[2], share, ratios[3]]
 
         empty = jnp.stack([period, time.sum(axis=1)]) <= 0
         lost = self.eventful & (jnp.stack([observed.sum(axis=0), observed.sum(axis=1)]) <= 0)
@@ -111,8 +129,8 @@ class RateRatio(Kernel):
             Status.OK if weighing is None else weighing.fit.status,
             fail_if(lost, Status.NO_EVENTS),
         )
-        details = Details(events, time, rates, weighing)
-        return Result(rates.ravel() if self.rates_only else jnp.stack(values), status, details)
+        details = Details(events, time, rates, weighing, subjects, complier_time)
+        return Result(jnp.append(jnp.stack(values), rates)[self.shown], status, details)
 
     def warmed(self, details: Details) -> Kernel:
         if self.weighting is None or details.weighing is None:

@@ -1,16 +1,15 @@
-"""What an instrumental-variable fit adds: the complier table, Fieller's set, and its limits."""
+"""What an instrumental-variable fit adds: the complier table and Fieller's set."""
 
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ...inference.analysis import Evaluation
+from ...inference.display import Page
 from ...inference.fit import Fit
-from ...inference.intervals import critical_value
-from ...inference.terms import Term, term_name
-from ...options import check_level
-from .kernel import RATIOS, RateRatio
+from ...options import check_choice, check_level
+from .checks import doubtful
+from .limits import Pair, fieller_set, pairs
 
 
 class InstrumentFit(Fit):
@@ -39,70 +38,30 @@ class InstrumentFit(Fit):
         table.insert(0, "exposure", [x for z in (0, 1) for x in (0, 1, int(z == raises))])
         return table.assign(rate=table["events"] / table["person_time"])
 
-    def fieller(self, level: float = 0.95) -> list[tuple[float, float]]:
-        """Fieller's confidence set for `iv_rate_ratio`, as a list of intervals.
+    def fieller(
+        self, level: float = 0.95, *, term: str = "iv_rate_ratio"
+    ) -> list[tuple[float, float]]:
+        """Fieller's confidence set for a ratio among compliers, as a list of intervals.
 
         It holds under a weak instrument and for a complier rate of either sign. It is one
         interval, two half-lines, or the whole line.
+
+        Args:
+            term: "iv_rate_ratio" or, where the fit has it, "complier_rate_ratio".
         """
         check_level(level)
-        found = self._found
-        if not found.details.events.sum(axis=1).all():
-            # With no events in an exposure group its variance is 0, and the set a single point.
-            low, high = limits(found, level).get("iv_rate_ratio", (np.nan, np.nan))
-            if not np.isnan(low):
-                return [(float(low), float(high))]
-            return [(-np.inf, np.inf)]
-        order = [0, 1] if _reference(found) == 0 else [1, 0]
-        rates = _rates(found)
-        critical = critical_value(level, found.analysis.terms[0].df)
-        pair, covariance = rates.values[order], rates.covariance[np.ix_(order, order)]
-        # The set is where a r^2 - 2 b r + c <= 0.
-        (a, b), (_, c) = np.outer(pair, pair) - critical**2 * covariance
-        if b**2 <= a * c:
-            return [(-np.inf, np.inf)]
-        low, high = sorted(float((b + sign * np.sqrt(b**2 - a * c)) / a) for sign in (-1, 1))
-        return [(low, high)] if a > 0 else [(-np.inf, low), (high, np.inf)]
+        check_choice("term", term, self._pairs)
+        return fieller_set(self._found, term, self._pairs[term], level)
 
+    @cached_property
+    def _pairs(self) -> dict[str, Pair]:
+        return pairs(self._found)
 
-def complier_rates_positive(found: Evaluation) -> bool:
-    return bool((found.details.rates[0] * found["complier_share"] > 0).all())
-
-
-def limits(found: Evaluation, level: float) -> dict[str, tuple[float, float]]:
-    """No interval for a ratio of rates that are not positive; an exact one for no events.
-
-    The exact limit is the conditional binomial one. The other group counts as the number of
-    Poisson events that would give its rate the same precision.
-    """
-    events, time, rates, _ = found.details
-    # Dividing the events by the instrument's effect is multiplying the time in which none came.
-    time = time * np.exp(np.arange(2) * found.assumptions["instrument_effect"])
-    period, share = time.sum(axis=0), found["complier_share"]
-    result = {} if complier_rates_positive(found) else {"iv_rate_ratio": (np.nan, np.nan)}
-    totals = (events.sum(axis=1), events.sum(axis=0), events.sum(axis=1))
-    times = (period if share > 0 else period[::-1], period, time.sum(axis=1))
-    for row, name in enumerate(RATIOS):
-        for none in np.flatnonzero(totals[row] == 0):
-            rate = rates[row, 1 - none] * (np.sign(share) if row == 0 else 1)
-            if rate <= 0 or np.isnan(found[name]):
-                continue
-            size = (rate / _rates(found).errors[2 * row + 1 - none]) ** 2
-            upper = size * np.expm1(-np.log((1 - level) / 2) / size) / (times[row][none] * rate)
-            result[name] = (1 / upper, np.inf) if none == _reference(found) else (0.0, upper)
-    return result
-
-
-def _reference(found: Evaluation) -> int:
-    assert isinstance(found.analysis.kernel, RateRatio)
-    return int(found.analysis.kernel.reference)
-
-
-def _rates(found: Evaluation) -> Evaluation:
-    """The rates behind the ratios, with their covariance."""
-    analysis = found.analysis
-    assert isinstance(analysis.kernel, RateRatio)
-    kernel = replace(analysis.kernel, rates_only=True)
-    terms = [Term(term_name(name, level)) for name in RATIOS for level in (0, 1)]
-    assumptions = {name: float(value) for name, value in found.assumptions.items()}
-    return replace(analysis, kernel=kernel, terms=terms, limits=None).evaluate(**assumptions)
+    def _page(self) -> Page:
+        page, facts = super()._page(), {}
+        if "weigh_by" in self._diagnostics:
+            facts["Weights balance"] = self._diagnostics["weigh_by"].replace("_", "-")
+        for term in doubtful(self._found, self._pairs):
+            parts = [f"{low:.4g} to {high:.4g}" for low, high in self.fieller(term=term)]
+            facts[f"Fieller's 95% set for {term}"] = ", and ".join(parts)
+        return page._replace(facts={**page.facts, **facts})

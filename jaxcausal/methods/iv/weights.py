@@ -1,0 +1,191 @@
+"""The weights of `adjust`: what they balance, their model, and their diagnostics."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import DataError
+from ...frames.design import Design, build_design
+from ...frames.formula import Formula
+from ...frames.frame import Frame
+from ...frames.units import Units
+from ...inference import weighting
+from ...inference.analysis import Assumption, Evaluation
+from ...numerics.glm_setup import prepare
+from ...numerics.rows import Rows
+from ...numerics.shapes import pad
+from ...options import few
+from .kernel import InstrumentWeights, RateRatio
+
+BALANCES = ("rows", "subjects", "person_time")
+_CUTS_MATTER = 0.5  # standard errors
+# A total of counts so large that their fractions do not matter. Were it a round number, a quantile
+# could fall just between two rows, and rounding would choose.
+_MANY = 1e8 * np.pi
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """How the rows divide the subjects' follow-up. Where none are named, clusters stand in."""
+
+    frame: Frame
+    subject: np.ndarray  # each row's, from 0
+    time: np.ndarray
+    copies: np.ndarray  # each row's frequency weight
+
+    @classmethod
+    def of(cls, frame: Frame, units: Units, time: np.ndarray, copies: np.ndarray) -> "FollowUp":
+        subject = frame.ids["subject"].labels()[0] if len(frame.ids) == 2 else units.of_row
+        assert subject is not None
+        return cls(frame, subject, time, copies)
+
+    @property
+    def named(self) -> bool:
+        return "subject" in self.frame.ids
+
+    @cached_property
+    def one_row(self) -> np.ndarray:
+        """A row of each subject."""
+        rows = np.zeros(self.subject.max() + 1, int)
+        rows[self.subject] = np.arange(len(self.subject))
+        return rows
+
+    @cached_property
+    def once(self) -> np.ndarray:
+        """A multiplier by row that counts each subject once."""
+        marks = np.zeros(len(self.subject))
+        marks[self.one_row] = 1 / self.copies[self.one_row]
+        return marks
+
+    def fixed(self, values: np.ndarray) -> bool:
+        """Whether no subject has two of these values."""
+        return np.array_equal(values, values[self.one_row[self.subject]], equal_nan=True)
+
+    def measure(self, balance: str, baseline: bool) -> np.ndarray | None:
+        """What a row counts for in the instrument's model, or None if all rows count alike.
+
+        Other than for rows, the total is the number of subjects, however follow-up is cut and
+        whatever the unit of time. `baseline` says that the model reads nothing that changes.
+        """
+        if balance == "rows":
+            return None
+        if balance == "person_time":
+            share = self.time * len(self.one_row) / (self.copies @ self.time)
+            return None if np.ptp(share) <= 1e-9 * share.max() else share
+        if baseline:
+            return None if (self.once == 1).all() else self.once
+        total = np.bincount(self.subject, self.copies * self.time)[self.subject]
+        return np.divide(self.time, total, out=self.once.copy(), where=total > 0)
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    follow_up: FollowUp
+    design: Design
+    weights: InstrumentWeights
+    assumptions: dict[str, Assumption]
+    balance: str  # one of BALANCES
+    sizes: np.ndarray  # what each row, with its copies, counts for in the model
+    baseline: bool  # whether the instrument and the covariates are fixed within subjects
+
+    @property
+    def balances_subjects(self) -> bool:
+        """Whether all subjects count alike, each with one weight."""
+        totals = np.bincount(self.follow_up.subject, self.sizes)
+        return self.baseline and bool(np.ptp(totals) <= 1e-9 * totals.max())
+
+    def report(self, found: Evaluation) -> tuple[dict[str, Any], list[str]]:
+        frame, design, model = self.follow_up.frame, self.design, self.weights.model
+        fit, raw, used = found.details.weighing
+        raw, used, z = (np.asarray(x)[: len(frame)] for x in (raw, used, self.weights.instrument))
+        diagnostics = weighting.weight_diagnostics(raw, used, frame.index, frame.counts) | {
+            "weigh_by": self.balance,
+            "balance": weighting.balance(design.matrix, design.names, z == 1, used, self.sizes),
+            "weight_model": pd.Series(np.asarray(model.unwhiten) @ fit.theta, design.names),
+            "dropped_columns": design.dropped,
+        }
+        named = f"The instrument's model {design.formula.text!r}"
+        warnings = design.report(named) + weighting.extreme_weights(raw, used, frame.counts)
+        if (separated := model.runaway(fit)).any():
+            warnings.append(
+                f"{named} has separation in {few(np.array(design.names)[separated])}: some rows "
+                "could have only one level of the instrument, and no weights can balance them."
+            )
+        return diagnostics, warnings
+
+    def cuts_matter(self, found: Evaluation) -> list[str]:
+        """A warning, if balancing rows gives what neither person-time nor subjects would."""
+        follow_up, kernel, term = self.follow_up, found.analysis.kernel, "itt_rate_ratio"
+        assert isinstance(kernel, RateRatio)
+        balances = ["person_time", "subjects"] if follow_up.named else ["person_time"]
+        measures = [follow_up.measure(balance, self.baseline) for balance in balances]
+        if self.balance != "rows" or self.balances_subjects or any(m is None for m in measures):
+            return []
+        others, error = [], found.errors[found.analysis.names.get_loc(term)]
+        for measure in measures:
+            weights = replace(self.weights, measure=pad(np.asarray(measure)))
+            other = replace(found.analysis, kernel=replace(kernel, weighting=weights)).evaluate()
+            if not abs(other[term] - found[term]) > _CUTS_MATTER * error:
+                return []
+            others.append(other[term])
+        instead = " and ".join(f"{x:.3g} by {b!r}" for x, b in zip(others, balances, strict=True))
+        return [
+            f"The weights balance rows, so the result depends on how follow-up is cut: {term} is "
+            f"{found[term]:.3g}, against {instead}. Choose with weigh_by=."
+        ]
+
+
+def adjustment(
+    follow_up: FollowUp,
+    units: Units,
+    formula: Formula,
+    cell: np.ndarray,
+    balance: str | None,
+    truncate: Any,
+) -> Adjustment:
+    """`cell` is twice each row's exposure, plus its instrument."""
+    frame, instrument = follow_up.frame, cell % 2
+    covariates = (frame[name] for name in formula.columns if name in frame.columns)
+    baseline = follow_up.fixed(instrument) and all(
+        follow_up.fixed(np.asarray(c.values if c.codes is None else c.codes)) for c in covariates
+    )
+    if balance is None and not follow_up.fixed(instrument):
+        balance = "person_time"
+    elif balance is None:
+        balance = "subjects" if follow_up.named and baseline and follow_up.fixed(cell) else "rows"
+    measure = follow_up.measure(balance, baseline)
+    measure = np.ones(len(frame)) if measure is None else measure
+    sizes = follow_up.copies * measure
+
+    design = _design(frame, formula, sizes if (measure != 1).any() else None).independent(sizes > 0)
+    model = prepare("binomial", design.matrix, instrument, weights=sizes)
+    quantiles, cap = _truncation(truncate)
+    rows = Rows.of(units.of_row, units.row_counts)
+    weights = InstrumentWeights(model, rows, pad(measure), pad(instrument * 1.0), quantiles)
+    return Adjustment(follow_up, design, weights, cap, balance, sizes, baseline)
+
+
+def _design(frame: Frame, formula: Formula, sizes: np.ndarray | None) -> Design:
+    """With knots and other summaries taken from the rows at these sizes, where that is possible."""
+    if sizes is not None:
+        whole = np.allclose(sizes, sizes.round(), rtol=0, atol=1e-9)
+        counts = sizes.round() if whole else sizes * (_MANY / sizes.sum())
+        with suppress(DataError):  # most summaries cannot take so many counts
+            return build_design(replace(frame, counts=counts), formula)
+    return build_design(frame, formula)
+
+
+def _truncation(truncate: Any) -> tuple[np.ndarray | None, dict[str, Assumption]]:
+    """Two quantiles, or else a cap."""
+    if np.ndim(truncate) == 0:
+        return None, {"truncate": Assumption(np.inf if truncate is None else truncate, 1, np.inf)}
+    if np.shape(truncate) == (2,) and 0 <= truncate[0] < truncate[1] <= 1:
+        return np.array(truncate, float), {}
+    raise ValueError(
+        "truncate must be a cap such as 10, or two quantiles such as (0.01, 0.99); got "
+        f"{truncate!r}."
+    )
