@@ -239,7 +239,7 @@ def test_plots_draw_the_curves(fit):
         ({"event": ["0", "1", "2x"] * 50}, {}, "not a number"),
         ({}, {"censored": 9}, "no 9 for censored"),
         ({"entry": 5.0}, {"entry": "entry"}, "not before 'time'"),
-        ({"weight": lambda d: d["group"] == "a"}, {"weights": "weight"}, "where group is b"),
+        ({"weight": 0}, {"weights": "weight"}, "zero throughout"),
         ({}, {"at": [1, np.nan]}, "finite times"),
         ({}, {"at": []}, "finite times"),
         ({}, {"at": "6"}, "finite times"),

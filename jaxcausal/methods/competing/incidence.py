@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...errors import DataError
 from ...frames.frame import Data, Levels, Missing, read
 from ...frames.units import find_units
+from ...inference import intervals
 from ...inference.analysis import Analysis, Evaluation, describe_variance
 from ...inference.display import Page
 from ...inference.fit import Fit, publish
@@ -25,6 +25,7 @@ from ...numerics.status import Status, fail_if
 from . import plots
 from .causes import find_causes, read_causes
 from .events import Events, tied, unseen_risk
+from .late_entry import Spells, Thinnest, entry_warnings, thinnest_so_far
 from .times import Ties, read_times
 
 if TYPE_CHECKING:
@@ -64,7 +65,9 @@ def cumulative_incidence(
             are more) and its last follow-up. Past that a risk is NaN.
         by: A column of groups.
         entry: A column of delayed entry times. A row is at risk after `entry`, up to `time`.
-        weights: A column of sampling or inverse-probability weights, taken as known.
+            Upper limits allow for the thinnest risk set so far, and a thin one gets a warning.
+        weights: A column of sampling or inverse-probability weights, taken as known. Rows with
+            a weight of 0 are left out.
         censored: The value of `event` in censored rows, a list of such values, or None if there
             are none. By default, 0 or "censored".
         cluster: The column of independent units; by default each row is one.
@@ -74,14 +77,16 @@ def cumulative_incidence(
     """
     times = None if at is None else read_times("at", at)
     roles = {"time": time, "event": event, "by": by, "entry": entry, "weights": weights}
-    frame = read(data, roles, cluster=cluster, counts=counts, levels=levels, missing=missing)
+    frame = read(
+        data, roles, cluster=cluster, counts=counts, weights=weights, levels=levels, missing=missing
+    )
     recorded = [frame[name].numbers() for name in (entry, time) if name is not None]
     kind, causes, censoring = read_causes(frame[event], censored)
     spans = None if entry is None else (recorded[0][kind > 0], recorded[1][kind > 0])
     ties = Ties(np.concatenate(recorded), np.zeros(0) if times is None else times, spans)
     exits, times = tied(frame[time], ties), None if times is None else np.unique(ties(times))
     group, groups = (np.zeros(len(frame), int), [None]) if by is None else frame[by].labels()
-    entries = fixed = None
+    entries, fixed = None, None if weights is None else frame[weights].numbers()
     if entry is not None:
         entries = tied(frame[entry], ties)
         frame[entry].refuse(
@@ -89,17 +94,9 @@ def cumulative_incidence(
             f"values that are not before {time!r}",
             "A row is at risk only after its entry. Correct those rows, or drop them.",
         )
-    if weights is not None:
-        fixed = frame[weights].numbers(negative=False)
-        group = np.where(fixed > 0, group, -1)
     events = Events(
         find_units(frame), exits, kind, group, causes, groups, censoring, time, by, entries, fixed
     )
-    for empty in np.flatnonzero(np.bincount(group + 1, minlength=len(groups) + 1)[1:] == 0):
-        raise DataError(
-            f"Column {weights!r} is zero throughout{events.where(empty)}. Some weights must be "
-            "positive."
-        )
     variance = describe_variance("sandwich", cluster)[0]
     return fit_incidence(events, times, "Cumulative incidence", variance, frame.diagnostics)
 
@@ -109,7 +106,8 @@ def fit_incidence(
 ) -> "IncidenceFit":
     found = _analysis(events, at, f"{subject} (Aalen-Johansen)", variance).solve()
     warnings = [*events.censoring.warnings, *([] if at is None else events.past_follow_up(at))]
-    warnings += _empty_risk_sets(events, np.inf if at is None else at[-1])
+    places = found.analysis.context[1]
+    warnings += entry_warnings(events, places.group, places.time, _thinnest(found))
     copies, used = events.units.frame.counts, events.group >= 0
     shape = (len(events.groups), len(events.causes) + 1)
     cells = (events.group * shape[1] + events.kind)[used]
@@ -132,7 +130,7 @@ class IncidenceFit(Fit):
         The columns are group (if any), cause, time, at_risk (weighted), and those of `summary`.
         """
         found = self._every_step
-        events, (group, cause, _, time) = found.analysis.context
+        events, (group, cause, _, time), _ = found.analysis.context
         table = {"group": pd.Index(events.groups)[group]} if events.group_name is not None else {}
         table |= {"cause": pd.Index(events.causes)[cause], "time": time}
         return pd.DataFrame(table | {"at_risk": found.details.at_risk} | found.columns(level))
@@ -195,6 +193,7 @@ def _analysis(
         term_name("risk", *prefixes[g], events.causes[c], t)
         for g, c, t in zip(group.tolist(), cause.tolist(), places.time, strict=True)
     ]
+    spells = [Spells.of(events, rows) for rows in events.members if events.entry is not None]
     known = places.time <= events.last[group]
     return Analysis(
         kernel=_Risks(limit, events.rows, group, cause, step, known),
@@ -202,8 +201,8 @@ def _analysis(
         units=events.units,
         estimand=estimand,
         variance=variance,
-        limits=_exact_limits,
-        context=(events, places),
+        limits=_limits,
+        context=(events, places, spells),
     )
 
 
@@ -216,38 +215,30 @@ def _event_times(events: Events, rows: np.ndarray) -> np.ndarray:
     return np.array(list({label(t): t for t in times}.values()))
 
 
-def _exact_limits(found: Evaluation, level: float) -> dict[str, tuple[float, float]]:
-    """Binomial limits for risks of 0 and 1, where the standard error is 0."""
-    events, places = found.analysis.context
-    ends = np.flatnonzero((found.values == 0) | (found.values == 1))
-    if not ends.size:
+def _thinnest(found: Evaluation) -> Thinnest:
+    _, places, spells = found.analysis.context
+    at_an_end = (found.values == 0) | (found.values == 1)
+    size, start = thinnest_so_far(spells, places.group, places.time, at_an_end)
+    return Thinnest(np.where(np.isnan(found.values), np.inf, size), start)
+
+
+def _limits(found: Evaluation, level: float) -> dict[str, tuple[float, float]]:
+    """Binomial limits for risks of 0 and 1, where the standard error is 0.
+
+    With delayed entry, any upper limit also has room for the events that the thinnest risk set so
+    far was too small to show.
+    """
+    (events, places, _), risk = found.analysis.context, found.values
+    sizes, ends = _thinnest(found).size, (risk == 0) | (risk == 1)
+    if not ends.any() and np.isinf(sizes).all():
         return {}
-    sizes = events.effective_sizes[places.group[ends]] * found.details.followed[ends]
-    return {
-        found.analysis.names[end]: (1 - width, 1.0) if found.values[end] else (0.0, width)
-        for end, width in zip(ends, unseen_risk(sizes, level), strict=True)
-    }
-
-
-def _empty_risk_sets(events: Events, until: float) -> list[str]:
-    """With delayed entry, everyone may leave before the next row enters."""
-    if events.entry is None:
-        return []
-    warnings = []
-    for group, rows in enumerate(events.members):
-        rows = rows[events.entry[rows] < events.time[rows]]
-        rows = rows[np.argsort(events.entry[rows])]
-        reached, enters = np.maximum.accumulate(events.time[rows])[:-1], events.entry[rows][1:]
-        # A tie is no gap, unless all who were at risk had an event just then.
-        carried = np.isin(reached, events.time[rows][events.kind[rows] == 0])
-        gaps = ((enters > reached) | ((enters == reached) & ~carried)) & (reached < until)
-        if gaps.any():
-            warnings.append(
-                f"Nobody is left at risk after time {reached[gaps][0]:g}{events.where(group)}, "
-                "though others enter later, so the risks from then on are unreliable. Start from "
-                "a time when more have entered."
-            )
-    return warnings
+    followed = events.effective_sizes[places.group] * found.details.followed
+    unseen = unseen_risk(np.where(ends, np.minimum(sizes, followed), sizes), level)
+    low, high = intervals.wald(found.analysis.terms, risk, found.errors, level)
+    low = np.where(ends, risk * (1 - unseen), low)
+    room = risk + (1 - risk) * unseen
+    changed = np.flatnonzero(ends | (room > high))
+    return {found.analysis.names[term]: (low[term], room[term]) for term in changed}
 
 
 class _Details(NamedTuple):
