@@ -85,7 +85,7 @@ def test_words_for_yes_and_no_are_codes_too(data):
 
 
 def test_labels_that_spell_one_number_are_told_apart(data):
-    labels = pd.Categorical(data["event"].map({0: "2.1", 1: "2.10", 2: "3"}))
+    labels = data["event"].map({0: "2.1", 1: "2.10", 2: "3"})
     fit = principal(data.assign(event=labels), censored="2.1", cause="2.10")
     support.assert_same_fit(fit, principal(data))
     with pytest.raises(jc.DataError, match="Write it as text"):
@@ -106,7 +106,8 @@ def test_times_that_differ_by_rounding_are_tied(door, data):
 def test_float32_arguments_are_read_as_they_print(door, data):
     single = np.float32([0.7, 1.4])  # both lie below the decimals
     for at in (single, pd.Series(single), [single[0], 1.4], single.tolist()):
-        support.assert_same_fit(door(data, at=at), door(data))
+        for rows in (data, data.astype({"time": "float32"})):
+            support.assert_same_fit(door(rows, at=at), door(data))
 
 
 def test_the_landmark_ties_too(data):

@@ -15,7 +15,7 @@ from ...frames import text
 from ...frames.column import Column
 from ...inference.terms import label
 from ...options import few, nearest
-from .times import as_printed
+from .times import widened
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _listed(argument: str, given: Any) -> list[Any]:
     """One code or several, as plain numbers and strings."""
     if hasattr(given, "__array__"):
         given = np.atleast_1d(given)
-    codes = [as_printed(x) for x in (given if pd.api.types.is_list_like(given) else [given])]
+    codes = [widened(x) for x in (given if pd.api.types.is_list_like(given) else [given])]
     if isinstance(given, dict) or any(np.ndim(code) or code is pd.NA for code in codes):
         raise ValueError(
             f"{argument} takes a value of the event column, or a list of them; got {given!r}."

@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...frames.rounding import widen
+
 _RELATIVE = 1.5e-8  # as in R's survival package
 _OF_RANGE = 1e-7
 _ABSOLUTE = 0.005  # so that times recorded to two decimals stay apart on any origin
 _ARITHMETIC = 1e-11  # relative; what a subtraction of calendar times may leave
 
 
-def as_printed(value: Any) -> Any:
+def widened(value: Any) -> Any:
     """A float32 as the decimal that it prints as; anything else as it is."""
     single = getattr(value, "dtype", None) in (np.float16, np.float32)
-    return float(str(np.asarray(value)[()])) if single else value
+    return widen(np.asarray(value)).item() if single else value
 
 
 def read_times(argument: str, given: Any) -> np.ndarray:
@@ -28,7 +30,7 @@ def read_times(argument: str, given: Any) -> np.ndarray:
         )
     # In a list that also holds Python's floats, NumPy has already widened the float32s.
     items = given if isinstance(given, list | tuple) else times
-    return np.unique(np.array([as_printed(item) for item in items], float))
+    return np.unique(np.array([widened(item) for item in items], float))
 
 
 class Ties:
@@ -54,8 +56,8 @@ class Ties:
         spans: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         recorded = np.unique(recorded if len(recorded) else [0.0])
-        widened = _widened(asked, recorded)
-        asked = np.array([0.0, *(widened.get(time, time) for time in asked)])
+        copies = _float32_copies(asked, recorded)
+        asked = np.array([0.0, *(copies.get(time, time) for time in asked)])
         times = np.union1d(recorded, asked)
         size = np.maximum(np.abs(times), recorded[len(recorded) // 2])[1:]
         reach = np.clip(_OF_RANGE * np.ptp(recorded), _ARITHMETIC * size, _RELATIVE * size)
@@ -77,8 +79,8 @@ class Ties:
             runs, least = np.unique(run[np.searchsorted(times, preferred)], return_index=True)
             value[runs] = preferred[least]
         moved = value[run] != times
-        printed = run[np.searchsorted(times, list(widened.values()))]
-        self._old = pd.Index(np.append(times[moved], list(widened)))
+        printed = run[np.searchsorted(times, list(copies.values()))]
+        self._old = pd.Index(np.append(times[moved], list(copies)))
         self._new = np.append(value[run[moved]], value[printed])
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
@@ -94,10 +96,10 @@ def _runs(joined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.cumsum(starts) - 1, np.flatnonzero(starts)
 
 
-def _widened(asked: np.ndarray, recorded: np.ndarray) -> dict[float, float]:
+def _float32_copies(asked: np.ndarray, recorded: np.ndarray) -> dict[float, float]:
     """The times asked for that are float32 copies of recorded ones, as `tolist()` makes them."""
     fractions = asked[asked % 1 > 0]
     copies = fractions[fractions.astype(np.float32) == fractions]
-    printed = np.array([as_printed(copy) for copy in copies.astype(np.float32)])
+    printed = widen(copies.astype(np.float32))
     found = np.isin(printed, recorded) & ~np.isin(copies, recorded)
     return dict(zip(copies[found].tolist(), printed[found].tolist(), strict=True))
