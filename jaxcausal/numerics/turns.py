@@ -40,15 +40,14 @@ def in_turns(
         size = min(len(packed), group) if jax.default_backend() == "cpu" else len(packed)
 
         def turn(packed: Array) -> Array:
+            if size == len(packed):
+                done = jax.vmap(one, (0, 0, None))(packed, own, shared)
+                return jnp.where(packed[:, -1:] != 0, done, packed)
             # Spare places repeat a waiting lane, and write the same result.
             before, places = jnp.cumsum(packed[:, -1]), jnp.arange(size)[:, None]
             picks = jnp.sum(before <= jnp.minimum(places, before[-1] - 1), axis=1)
             # On a CPU, copying lane by lane is several times as fast as a gather.
-            some = lax.map(
-                lambda pick: jax.tree.map(lambda x: x[pick], (packed, own)),
-                picks,
-                batch_size=size if size == len(packed) else None,
-            )
+            some = lax.map(lambda pick: jax.tree.map(lambda x: x[pick], (packed, own)), picks)
             done = jax.vmap(one, (0, 0, None))(*some, shared)
             return packed.at[picks].set(done, mode="promise_in_bounds")
 

@@ -67,6 +67,13 @@ def test_lanes_take_their_own_number_of_turns_under_any_vmap():
     assert_array_equal(jax.jit(jax.vmap(countdown))(left[0], strides), np.ceil(left[0] / strides))
 
 
+def test_off_the_cpu_all_lanes_step_together_and_none_is_compared_with_another(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    left, run = np.arange(37.0), jax.jit(jax.vmap(lambda left: countdown(left, 2.0)))
+    assert "37x37" not in run.lower(left).as_text()
+    assert_array_equal(run(left), np.ceil(left / 2))
+
+
 def test_lanes_last_changes_neither_values_nor_derivatives():
     group, x = np.array([0, 2, 2, 1, 0]), np.random.default_rng(0).normal(size=(4, 5))
 
