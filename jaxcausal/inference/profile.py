@@ -23,8 +23,8 @@ def profile_interval(
 
     `profile` gives the log-likelihood maximised with the parameter held at a value, or NaN if
     that fit fails. It is called once for each value: first at `estimate`, then outwards on one
-    side at a time, in steps that start at `step` and double. It is never called outside
-    `within`, but is called at a finite end.
+    side at a time, in steps that start at `step` and at most double. It is never called
+    outside `within`, but is called at a finite end.
 
     A limit is the end of `within` where the profile never falls far enough, and NaN where fits
     fail before it does.
@@ -45,12 +45,17 @@ def profile_interval(
         fall = 0.0 if value == estimate else peak - float(profile(value))
         return float(np.sqrt(2 * np.clip(fall, 0, 1e6)) - critical)
 
-    low, high = (_limit(excess, float(estimate), step, float(end)) for end in within)
+    low, high = (profile_limit(excess, float(estimate), step, float(end)) for end in within)
     return low, high
 
 
-def _limit(excess: Callable[[float], float], estimate: float, step: float, end: float) -> float:
-    """The first root of `excess` on the way from `estimate` to `end`."""
+def profile_limit(
+    excess: Callable[[float], float], estimate: float, step: float, end: float
+) -> float:
+    """The first root of `excess` on the way from `estimate` to `end`.
+
+    `excess` is negative at `estimate`. It is asked for some values twice, so it should keep them.
+    """
     inside, stride, retreats = estimate, float(np.copysign(step, end - estimate)), 0
     while inside != end:
         far = abs(stride) > _FURTHEST * step
@@ -62,7 +67,10 @@ def _limit(excess: Callable[[float], float], estimate: float, step: float, end: 
                 return np.nan
             stride, retreats = (outside - inside) / 2, retreats + 1
         elif excess(outside) < 0:
-            inside, stride = outside, 2 * stride
+            # Go a little beyond where a straight line meets zero, if that is near.
+            rise, left = excess(outside) - excess(inside), -1.2 * excess(outside)
+            growth = max(left / rise, 0.01) if 2 * rise > left else 2.0
+            inside, stride = outside, growth * stride
         else:
             try:
                 return float(optimize.brentq(excess, inside, outside, xtol=1e-8 * step))
