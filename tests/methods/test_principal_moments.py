@@ -109,6 +109,20 @@ def test_a_risk_of_zero_gets_an_exact_limit():
     assert_allclose(row[["estimate", "conf_low", "conf_high"]], [0, 0, 1 - 0.025 ** (1 / 720)])
 
 
+def test_a_categorical_of_numbers_is_ordered_by_its_numbers(moments):
+    table = population()
+    mixed = table.assign(d=pd.Categorical(table["d"], [2, 3, 1]))
+    assert_same_fit(jc.principal_moments(mixed, **ROLES, counts="n"), moments)
+
+
+def test_few_events_are_warned_of():
+    table = population()
+    table.loc[(table["d"] < 3) & ~table["e"] & (table["y"] == 1), "n"] = [0, 4]
+    with pytest.warns(jc.EstimationWarning) as said:
+        jc.principal_moments(table, **ROLES, counts="n")
+    assert any("stratum 1 rest on as few as 4 events" in str(each.message) for each in said)
+
+
 def test_an_event_in_a_censored_row_is_refused():
     with pytest.raises(jc.DataError, match="events where 'c' is 1"):
         jc.principal_moments(population().fillna(1), **ROLES, counts="n")

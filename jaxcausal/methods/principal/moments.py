@@ -23,6 +23,7 @@ from ...options import few
 from .observed import CENSORED, EVENT, WEAK_BELOW, Encourages, Observed, observe
 
 _ROUNDING = 1e-12
+_FEW_BELOW = 5  # events or non-events, the usual least for a normal approximation
 
 
 def principal_moments(
@@ -164,6 +165,15 @@ def _doubts(found: Evaluation, observed: Observed, check: pd.DataFrame) -> list[
         warnings.append(
             f"Stratum {few(weak.index)} is weakly identified (F = {weak['z'].min() ** 2:.2g}), so "
             "the intervals of its risks are unreliable. Merge neighbouring levels."
+        )
+    # Stratum s is what changes from level s to level s + 1, among the exposed and the unexposed.
+    known = observed.table[:CENSORED]
+    fewest = {s: known[..., s - 1 : s + 1].sum(axis=2).min() for s in observed.movable}
+    if sparse := [s for s, count in fewest.items() if count < _FEW_BELOW]:
+        warnings.append(
+            f"The risks of stratum {few(sparse)} rest on as few as {min(fewest.values()):g} events "
+            "or non-events under one exposure, so their normal intervals are unreliable. "
+            "longitudinal_principal_effect gives a profile-likelihood interval."
         )
     chances = names.str.contains("exposed")
     if (outside := chances & np.isfinite(values) & (np.abs(values - 0.5) > 0.5 + _ROUNDING)).any():

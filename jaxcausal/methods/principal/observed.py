@@ -130,10 +130,7 @@ def observe(
             or f"The levels of {factor!r} have no order. Give it, lowest first, as in "
             f"levels={{{factor!r}: {tuple(column.labels()[1])!r}}}, or use an ordered categorical."
         )
-    codes, labels = column.labels()
-    if not column.ordered and column.values is not None:  # a categorical of numbers, in any order
-        values, codes = np.unique(column.numbers(), return_inverse=True)
-        labels = [int(value) if value.is_integer() else value for value in values.tolist()]
+    codes, labels = column.ranks()
     if not 2 <= len(labels) <= _MOST_LEVELS:
         raise DataError(
             f"Column {factor!r} has {len(labels):,} distinct values ({few(labels)}). The factor "
