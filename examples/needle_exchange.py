@@ -67,11 +67,14 @@ fits = [
         subject="id",
         time="t",
         history="b + t + lag(used) + lag(distance)",
+        prior_sd=2.5,  # with so few infections an estimate can be infinite, and could not be pooled
     )
     for d in imputed
 ]
 pooled = jc.pool(fits)
-print(f"\nSection 5.3\n{pooled}")
+print(f"\nSection 5.3, with a weak prior\n{pooled}")
+low, high = fits[0].profile_interval()
+print(f"\nThe first imputation's profile-likelihood interval is {low:.2g} to {high:.2g}.")
 print("\nTable 3: the joint 95% region, under the constraint (5.4)")
 print(jc.principal_joint_region(pooled, "b").to_string(float_format="{:.3g}".format))
 print(f"\nThe simulated odds ratio is {truth['odds_ratio']:g}; so few infections say little of it.")

@@ -1,6 +1,7 @@
 """Bias and coverage of the principal stratification of Frangakis et al. (2004), simulated."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ ROLES = {
     "time": "t",
     "history": "b + t + lag(used) + lag(distance)",
 }
+ONE_PERIOD = ROLES | {"subject": None, "time": None, "history": "b"}
 STRONG = {
     "periods": 4,
     "odds_ratio": 0.5,
@@ -28,6 +30,13 @@ STRONG = {
 }
 # How many cohorts, and how they differ from the simulator's defaults.
 DESIGNS = {"A strong factor and common events": (1000, STRONG), "The paper's study": (500, {})}
+# Small cohorts whose likelihoods often have several maxima: how many, their design and options.
+SMALL = {"size": 500, "periods": 1, "odds_ratio": 0.5, "stratum_odds_ratio": 1.5, "dropout": 0.15}
+SEARCHES = {
+    "Two levels, a weak factor": (100, {"encouragement": 2.5, "risk": 0.05}, {}),
+    "Four levels": (50, {"distances": 4, "encouragement": 10.0, "risk": 0.1}, {}),
+}
+THOROUGH = 60
 Z = stats.norm.ppf(0.975)
 
 
@@ -43,22 +52,22 @@ def standard_model(data):
     return tuple(fit.summary().loc["used", ["estimate", "std_error"]])
 
 
+def described(fit):
+    """The log odds ratio's row of the summary, and what the fit warned of."""
+    row = fit.summary().loc["outcome:used"].set_axis(["ours", "ours_error", "low", "high"])
+    said = " ".join(fit.diagnostics["warnings"])
+    return {**row, "weak": "weakly identified" in said, "disagree": "starts disagree" in said}
+
+
 def one_study(design, seed):
     data, truth = jc.simulate.needle_exchange(seed=seed, **design)
     row = {"truth": np.log(truth["odds_ratio"]), "events": data["hiv"].sum()}
     row["standard"], row["standard_error"] = standard_model(data)
     try:
         fit = jc.longitudinal_principal_effect(data, **ROLES, **({"starts": 3} if design else {}))
-    except jc.EstimationError as error:
-        return row | {"failure": "infinite" if "no finite estimate" in str(error) else "solver"}
-    row["ours"], row["ours_error"] = fit.summary().loc["outcome:used", ["estimate", "std_error"]]
-    said = " ".join(fit.diagnostics["warnings"])
-    row |= {"weak": "weakly identified" in said, "disagree": "starts disagree" in said}
-    if not design:
-        # The profile interval holds the truth if this one test accepts it, at a tenth of the cost.
-        held = fit._profile(fit._parts[1].effects * 1.0, row["truth"])
-        row["deviance"] = 2 * (fit.diagnostics["log_likelihood"] - held)
-    return row
+    except jc.EstimationError:
+        return row | {"failed": True}
+    return row | {"failed": False} | described(fit)
 
 
 def interval_rows(studies):
@@ -76,15 +85,6 @@ def interval_rows(studies):
                 "Coverage": f"{np.mean(np.abs(logs - truth) <= Z * errors):.1%}",
             }
         )
-    if "deviance" in studies:
-        deviances = studies["deviance"].dropna()
-        rows.append(
-            {
-                "Estimator": "Principal strata, profile",
-                "Intervals": len(deviances),
-                "Coverage": f"{np.mean(deviances <= Z**2):.1%}",
-            }
-        )
     return pd.DataFrame(rows)
 
 
@@ -94,14 +94,36 @@ def report(name, studies):
         f"{studies['events'].mean():.0f} events on average, {len(studies):,} simulated cohorts"
     )
     show(title, interval_rows(studies))
-    failures = studies.get("failure", pd.Series())
     counts = {
-        "No finite estimate": (failures == "infinite").sum(),
-        "Solver failed": (failures == "solver").sum(),
+        "Failed": studies["failed"].sum(),
+        "Odds ratio 0": (studies["ours"] == -np.inf).sum(),
+        "Infinite": (studies["ours"] == np.inf).sum(),
+        "NaN": (studies["ours"].isna() & ~studies["failed"]).sum(),
+        "An unbounded interval": np.isinf(studies["high"] - studies["low"]).sum(),
         "Warned: weakly identified": studies["weak"].sum(),
         "Warned: starts disagree": studies["disagree"].sum(),
     }
-    show("Failures and warnings", pd.DataFrame([counts], dtype=int))
+    show("Estimates and warnings", pd.DataFrame([counts], dtype=int))
+
+
+def against_a_thorough_search(name, design, options, seeds):
+    """How often the default's ordinary starts, and all its starts, fall short of many more."""
+    counts = dict.fromkeys(("Ordinary starts miss", "Default misses", "And does not warn"), 0)
+    for seed in seeds:
+        data = jc.simulate.needle_exchange(seed=seed, **SMALL | design).data
+        fit = partial(jc.longitudinal_principal_effect, data, **ONE_PERIOD, **options)
+        try:
+            usual, thorough = fit().diagnostics, fit(starts=THOROUGH).diagnostics
+        except jc.EstimationError:  # the factor moves nobody
+            continue
+        ordinary = usual["starts"].query("~extreme")["log_likelihood"].max()
+        highest = thorough["log_likelihood"] - 1e-3
+        missed, warned = usual["log_likelihood"] < highest, "disagree" in str(usual["warnings"])
+        for key, hit in zip(
+            counts, (ordinary < highest, missed, missed and not warned), strict=True
+        ):
+            counts[key] += int(hit)
+    return {"Design": name, "Cohorts": len(seeds)} | counts
 
 
 def main(share=1.0):
@@ -109,3 +131,8 @@ def main(share=1.0):
     for name, (draws, design) in DESIGNS.items():
         seeds = range(max(int(draws * share), 4))
         report(name, pd.DataFrame([one_study(design, seed) for seed in seeds]))
+    rows = [
+        against_a_thorough_search(name, design, options, range(max(int(draws * share), 2)))
+        for name, (draws, design, options) in SEARCHES.items()
+    ]
+    show(f"The default starts against {THOROUGH}", pd.DataFrame(rows))

@@ -129,10 +129,45 @@ def test_profile_limits_are_where_the_plain_likelihood_has_fallen(data, fit):
         fit.profile_interval("stratum:threshold[2]")
 
 
-def test_no_events_among_the_exposed_is_an_error(data):
+def test_no_events_among_the_exposed_give_an_odds_ratio_of_0(data):
     spared = data.assign(hiv=data["hiv"] * (1 - data["used"]))
-    with pytest.raises(jc.EstimationError, match=r"no finite estimate.*0, 0, 0 among the exposed"):
-        fitted(spared)
+    for variance in ("model", "sandwich"):
+        with pytest.warns(jc.EstimationWarning) as said:
+            table = fitted(spared, variance=variance).summary()
+        assert "odds_ratio is 0" in str(said[0].message)
+        assert "0, 0, 0 among the exposed" in str(said[0].message)
+        assert_allclose(table.iloc[0, :3], [0, np.nan, 0])
+        assert 0 < table.loc["odds_ratio", "conf_high"] < 0.05
+        assert list(table.index[table.isna().any(axis=1)]) == ["odds_ratio", "outcome:used"]
+
+
+def test_a_well_identified_fit_has_walds_interval_and_no_extreme_starts(fit):
+    log, error, *limits = fit.summary().loc["outcome:used"]
+    assert_allclose(limits, stats.norm.interval(0.95, log, error))
+    assert fit.diagnostics["weakly_identified"] == []
+    assert len(fit.diagnostics["starts"]) == 3
+
+
+def test_a_prior_reaches_replicates_and_slopes(data):
+    fit = fitted(data, prior_sd=0.5)
+    picks = np.random.default_rng(0).integers(len(fit.units), size=(5, len(fit.units)))
+    fresh = fitted(resampled(data, fit, picks[0], "id"), prior_sd=0.5).estimates
+    assert_allclose(fit.bootstrap(indices=picks).draws.iloc[0], fresh, atol=1e-4)
+    assert_slopes_match_differences(fit, "factor_effect", 0.2, step=1e-4)
+
+
+def test_clusters_widen_a_profile_interval_by_their_design_effect(data):
+    rare = data.assign(hiv=data["hiv"] * (data["id"] % 12 == 0))
+    half = rare[rare["id"] <= 205]
+    twins = pd.concat([half, half.assign(id=half["id"] + 1000)])
+    with pytest.warns(jc.EstimationWarning):
+        plain_fit = fitted(twins)
+    with pytest.warns(jc.EstimationWarning):
+        fit = fitted(twins.assign(pair=twins["id"] % 1000), cluster="pair", variance="sandwich")
+    errors = [each.summary().loc["outcome:used", "std_error"] for each in (fit, plain_fit)]
+    assert errors[0] > errors[1]
+    level = 2 * stats.norm.cdf(stats.norm.ppf(0.975) * errors[0] / errors[1]) - 1
+    assert_allclose(fit.summary().iloc[0, 2:], plain_fit.profile_interval(level=level), rtol=1e-4)
 
 
 def test_a_separated_nuisance_is_named_and_spoils_nothing_else(data):
@@ -160,7 +195,9 @@ def test_a_weak_factor_is_warned_of(data):
     starts = fit.diagnostics["starts"]
     assert fit.estimates["odds_ratio"] == starts["odds_ratio"][starts["log_likelihood"].idxmax()]
     # A level at which the lowest peak only just passes, and so the valley before it does not.
-    level = stats.chi2.cdf(2 * np.ptp(starts["log_likelihood"]) + 1e-3, 1)
+    starts = starts[~starts["extreme"]]
+    fall = fit.diagnostics["log_likelihood"] - starts["log_likelihood"].min()
+    level = stats.chi2.cdf(2 * fall + 1e-3, 1)
     low, high = fit.profile_interval(level=level)
     assert starts["odds_ratio"].between(low, high).all()
 
@@ -170,7 +207,8 @@ def test_a_weak_factor_is_warned_of(data):
     [
         ({"history": "b + used"}, "not known when a period begins"),
         ({"history": "I(lag(used) * distance)"}, "not known when a period begins"),
-        ({"history": "lag(used, 0)"}, "determines the exposure"),
+        ({"history": "lag(used, 0)"}, "not known when a period begins"),
+        ({"history": "visited"}, "determines the exposure"),
         ({"history": {"stratum": "b", "outcome": "b"}}, "a formula for each"),
         ({"time": None, "history": "b"}, "Pass time="),
         ({"subject": None}, "time needs subject"),
@@ -179,7 +217,7 @@ def test_a_weak_factor_is_warned_of(data):
 )
 def test_impossible_requests_are_refused(data, options, message):
     with pytest.raises(jc.DataError, match=message):
-        fitted(data, **options)
+        fitted(data.assign(visited=data["used"]), **options)
 
 
 class Published:

@@ -7,60 +7,55 @@ from ...inference.analysis import Evaluation
 from ...numerics.status import Status
 from ...options import few
 from .layout import Layout
+from .limits import elsewhere, parts, shortfalls, weaknesses
 from .loss import FLAT_ABOVE
-from .observed import EVENT, WEAK_BELOW
+from .observed import EVENT, Observed
 
-_WIDE_ABOVE = 1.0  # the standard error of a log odds ratio whose interval spans 50-fold
 _RIVAL_WITHIN = 5.0  # log-likelihood; a lower local maximum has no bearing on any interval
 
 
-def no_estimate(found: Evaluation, layout: Layout) -> str:
+def no_estimate(layout: Layout) -> str:
     observed = layout.observed
-    unexposed, exposed = observed.table[EVENT].astype(int).tolist()
+    shares = ", ".join(f"{share:.1%}" for share in observed.diagnostics["levels"]["exposed"])
     return (
-        "The odds ratio has no finite estimate: the likelihood is flat, or rises without end, in "
-        f"{few(_flat(found, layout))}. At levels {few(observed.labels, 30)} "
-        f"of {observed.factor!r}, the events number {few(exposed, 30)} among the exposed and "
-        f"{few(unexposed, 30)} among the unexposed. Either some stratum has too few, or the factor "
-        "moves too few subjects." + observed.reversed_order()
+        "The odds ratio has no finite estimate, and no limit: the share of subjects whom "
+        f"{observed.factor!r} moves is estimated as 0. At levels {few(observed.labels, 30)}, "
+        f"exposure is {shares}." + observed.reversed_order()
     )
 
 
-def starts_table(found: Evaluation, layout: Layout, ratios: list[str]) -> pd.DataFrame:
-    peaks = found.details.peaks
+def starts_table(found: Evaluation, ratios: list[str]) -> pd.DataFrame:
+    ends, starts = found.details.ends, parts(found)[0].starts
     with np.errstate(over="ignore"):
-        estimates = np.exp(peaks.theta[:, layout.effects])
-    table = pd.DataFrame(estimates, columns=ratios).rename_axis("start")
-    table["log_likelihood"] = -peaks.loss / found.details.scale
-    table["converged"] = peaks.status == Status.OK
-    return table
+        table = pd.DataFrame(np.exp(found.details.logs), columns=ratios).rename_axis("start")
+    table["log_likelihood"] = -ends.loss / found.details.scale
+    table["converged"] = ends.status == Status.OK
+    table["extreme"] = table.index >= starts.always
+    return table[np.isfinite(ends.loss) | ~table["extreme"]]
 
 
-def disagreement(starts: pd.DataFrame, ratios: list[str]) -> list[str]:
-    below = starts["log_likelihood"].max() - starts["log_likelihood"]
-    best = starts.loc[below.idxmin(), ratios].to_numpy(float)
-    differs = ~np.isclose(starts[ratios], best, rtol=0.01, atol=0).all(axis=1)
-    if (rivals := below[differs & (below < _RIVAL_WITHIN)]).size:
-        other = ", ".join(f"{starts.loc[rivals.idxmin(), name]:.3g}" for name in ratios)
-        return [
-            f"The starts disagree: one ends only {rivals.min():.2g} lower in log-likelihood, with "
-            f"an odds ratio of {other}. Wald and bootstrap intervals see only the highest peak. "
-            "See diagnostics['starts'] and profile_interval()."
-        ]
-    if len(starts) > 1 and (~differs).sum() == 1:
-        return [
-            f"The starts disagree: only one of {len(starts)} reached the highest log-likelihood, "
-            "so there may be a higher one. Raise starts."
-        ]
-    return []
+def doubts(found: Evaluation) -> list[str]:
+    """The warnings of a fit that has an answer."""
+    return [*_boundaries(found), *_weakness(found), *_disagreement(found)]
 
 
-def doubts(found: Evaluation, layout: Layout, ratios: list[str]) -> list[str]:
-    """Warnings of separation, of a stratum at its boundary and of weak identification."""
+def _boundaries(found: Evaluation) -> list[str]:
+    """Of odds ratios and other terms with no finite estimate, and of a stratum's share of 0."""
+    (kernel, layout), flat, names = parts(found), found.details.flat, found.analysis.names
     observed, warnings = layout.observed, []
-    if found.details.flat.any():
+    for place in np.flatnonzero(flat & kernel.ratios):
+        value = found.values[place]
+        what = "NaN: the likelihood is level in it, as when the strata that the factor moves have "
+        what += "no events under either exposure"
+        if not np.isnan(value):
+            what = f"{'infinite' if value else 0}: the likelihood rises all the way there"
         warnings.append(
-            f"There is no finite estimate of {few(_flat(found, layout))} "
+            f"The estimate of {names[place]} is {what}. {_events(observed)} Report the interval. "
+            "For a finite estimate, as pool() needs, pass a weak prior such as prior_sd=2.5."
+        )
+    if (others := flat & ~kernel.odds_ratios.terms.any(axis=1)).any():
+        warnings.append(
+            f"There is no finite estimate of {few(names[others])} "
             "(separation, or an empty stratum). The odds ratio is that of the limit."
         )
     inner = np.array(observed.strata[1:-1], int)
@@ -72,26 +67,48 @@ def doubts(found: Evaluation, layout: Layout, ratios: list[str]) -> list[str]:
             "from that level to the next. Standard errors take it as known. Merge the two levels, "
             "or doubt monotonicity." + observed.reversed_order()
         )
-    errors = found.errors[: len(ratios)] / found.values[: len(ratios)]
-    reasons = [
-        f"the standard error of log({name}) is {error:.2g}"
-        for name, error in zip(ratios, errors, strict=True)
-        if not error <= _WIDE_ABOVE
-    ]
-    if observed.strata == range(observed.levels + 1):
-        contrast = np.zeros(len(found.values))
-        contrast[[len(ratios), len(ratios) + observed.levels - 1]] = 1, -1
-        used = contrast != 0
-        variance = contrast[used] @ found.covariance[np.ix_(used, used)] @ contrast[used]
-        if (gap := contrast[used] @ found.values[used]) ** 2 < WEAK_BELOW * variance:
-            reasons.append(f"the factor barely moves exposure (F = {gap**2 / variance:.2g})")
-    if reasons:
-        warnings.append(
-            f"The fit is weakly identified: {' and '.join(reasons)}. The likelihood is then far "
-            "from quadratic; compare the Wald interval with profile_interval()."
-        )
     return warnings
 
 
-def _flat(found: Evaluation, layout: Layout) -> np.ndarray:
-    return np.array(layout.names)[found.details.flat[-len(layout.names) :]]
+def _events(observed: Observed) -> str:
+    unexposed, exposed = observed.table[EVENT].astype(int).tolist()
+    return (
+        f"At levels {few(observed.labels, 30)} of {observed.factor!r}, the events number "
+        f"{few(exposed, 30)} among the exposed and {few(unexposed, 30)} among the unexposed."
+    )
+
+
+def _weakness(found: Evaluation) -> list[str]:
+    if not (weak := weaknesses(found)):
+        return []
+    reasons = dict.fromkeys(reason for each in weak.values() for reason in each)
+    kernel, layout = parts(found)
+    clusters = ""
+    if not kernel.model_based and "cluster" in layout.observed.frame.ids:
+        clusters = ", widened by any design effect of the clusters"
+    return [
+        f"The fit is weakly identified: {' and '.join(reasons)}. The likelihood is then far from "
+        "quadratic, so the fit's summary gives the profile-likelihood interval of "
+        f"{few(found.analysis.names[list(weak)])}{clusters}. Wald, bootstrap and pooled intervals "
+        "may be too narrow."
+    ]
+
+
+def _disagreement(found: Evaluation) -> list[str]:
+    below = shortfalls(found)
+    tried, differs = np.isfinite(below), elsewhere(found)
+    if (rivals := np.flatnonzero(differs & (below < _RIVAL_WITHIN))).size:
+        rival = rivals[below[rivals].argmin()]
+        with np.errstate(over="ignore"):
+            other = ", ".join(f"{ratio:.3g}" for ratio in np.exp(found.details.logs[rival]))
+        return [
+            f"The starts disagree: one ends only {max(below[rival], 0):.2g} lower in "
+            f"log-likelihood, with an odds ratio of {other}. Wald and bootstrap intervals see only "
+            "the highest maximum. See diagnostics['starts'] and profile_interval()."
+        ]
+    if tried.sum() > 1 and (tried & ~differs).sum() == 1:
+        return [
+            f"The starts disagree: only one of {tried.sum()} reached the highest log-likelihood, "
+            "so there may be a higher one. Raise starts."
+        ]
+    return []

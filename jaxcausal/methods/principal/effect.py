@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -20,11 +21,15 @@ from ...numerics.rows import Rows
 from ...numerics.shapes import pad
 from ...numerics.status import Status
 from ...options import check_choice, check_count, few
-from .doubts import disagreement, doubts, no_estimate, starts_table
+from .doubts import doubts, no_estimate, starts_table
 from .kernel import PrincipalKernel
 from .layout import MODELS, Layout, Strata
+from .likelihood import OUTCOME
+from .limits import summary_limits, weaknesses
 from .observed import CENSORED, EVENT, NO_EVENT, Encourages, Observed, observe
 from .result import PrincipalEffectFit
+from .separation import OddsRatios
+from .starts import starting_values
 
 
 def longitudinal_principal_effect(
@@ -47,6 +52,7 @@ def longitudinal_principal_effect(
     counts: str | None = None,
     levels: Levels = None,
     missing: Missing = "error",
+    prior_sd: float | None = None,
 ) -> PrincipalEffectFit:
     """The odds ratio of an event due to exposure, among those whom a controlled factor moves.
 
@@ -63,6 +69,8 @@ def longitudinal_principal_effect(
     and that censoring is unrelated to the outcome given the stratum and the history.
 
     Terms are `odds_ratio` and the coefficients, as `stratum:...`, `outcome:...`, `censoring:...`.
+    A weakly identified odds ratio has profile-likelihood limits in the summary, and a warning. Its
+    estimate may be 0 or infinite, with one finite limit.
 
     Args:
         data: A row for each subject and period at risk.
@@ -75,7 +83,8 @@ def longitudinal_principal_effect(
         strata: How the stratum enters the outcome and censoring models: as a number ("linear"),
             as categories ("categorical"), or with an `odds_ratio[s]` for each ("saturated").
         variance: "model" for the inverse observed information, or "sandwich" by unit.
-        starts: How many starting values to try.
+        starts: How many ordinary starting values to try. Extreme ones are added, unless these all
+            reach one sharp maximum.
         factor_effect: Sensitivity: the log odds ratio of the event for one level less
             encouragement, at fixed exposure.
         outcome_censoring: Sensitivity: the log odds ratio of censoring for those with the event.
@@ -83,10 +92,18 @@ def longitudinal_principal_effect(
         counts: A column of frequency weights.
         levels: The order of a column's values, as in {"distance": ("close", "far")}.
         missing: "error", or "drop" to end a subject's rows at the first with a missing value.
+        prior_sd: The standard deviation of a normal prior about 0 on the log odds ratio, which
+            keeps its estimate finite. 2.5 is weak: 95% of it lies between 1/134 and 134.
     """
     check_choice("strata", strata, ("linear", "categorical", "saturated"))
     check_choice("variance", variance, ("model", "sandwich"))
     check_count("starts", starts)
+    if prior_sd is not None and not (
+        isinstance(prior_sd, Real) and not isinstance(prior_sd, bool) and 0.01 <= prior_sd <= 100
+    ):
+        raise ValueError(
+            f"prior_sd must be None or a number from 0.01 to 100, such as 2.5; got {prior_sd!r}."
+        )
     if time is not None and subject is None:
         raise DataError("time needs subject, to say whose periods the rows are.")
     formulas = _formulas(history, censored is not None)
@@ -118,26 +135,31 @@ def longitudinal_principal_effect(
     if strata == "saturated":
         ratios = [term_name("odds_ratio", s) for s in observed.movable]
     kernel = PrincipalKernel(
-        model=layout.model(),
+        model=layout.model(prior_sd),
         exact=layout.exact[0],
         sketches=[layout.sketch()],
         sizes=pad(sizes),
         size=np.asarray(observed.counts.sum()),
-        starts=layout.starts(starts),
+        starts=starting_values(layout, starts),
         report=layout.report,
         ratios=np.arange(len(layout.report)) < len(ratios),
         effects=layout.effects,
         watched=layout.watched,
+        outcome=layout.by_model[OUTCOME],
+        odds_ratios=OddsRatios.of(layout),
         model_based=variance == "model",
     )
     described, warnings = describe_variance(variance, cluster)
     if variance == "sandwich" and cluster is None and subject is not None:
         described = describe_variance(variance, subject)[0]
+    estimand = f"Odds ratio of {outcome} due to {exposure}, among those whom {factor} moves"
+    if prior_sd is not None:
+        estimand += f", with a normal prior of SD {prior_sd:g} on its log"
     found = Analysis(
         kernel=kernel,
         terms=[*(Term(name, "log") for name in ratios), *map(Term, layout.names)],
         units=units,
-        estimand=f"Odds ratio of {outcome} due to {exposure}, among those whom {factor} moves",
+        estimand=estimand,
         variance=described,
         assumptions={
             "factor_effect": Assumption(factor_effect, -20, 20),
@@ -145,21 +167,25 @@ def longitudinal_principal_effect(
         },
         headline=ratios,
         remedies={Status.NOT_CONVERGED: "Try more starts, or a shorter history."},
+        limits=summary_limits,
         context=layout,
     ).evaluate()
     if found.status == Status.UNIDENTIFIED:
-        raise EstimationError(no_estimate(found, layout))
+        raise EstimationError(no_estimate(layout))
     found.checked()
+    if variance == "sandwich":  # no weight moves an odds ratio of 0, but that is no standard error
+        found.gradients[:, found.details.flat] = np.nan
 
-    table = starts_table(found, layout, ratios)
+    table = starts_table(found, ratios)
     diagnostics = {
         "log_likelihood": float(table["log_likelihood"].max()),
         "starts": table,
+        "weakly_identified": [ratios[place] for place in weaknesses(found)],
         "dropped_columns": {m: d.dropped for m, d in zip(MODELS, designs, strict=False)},
     }
     for design in designs:
         warnings += design.report(f"The history {design.formula.text!r}")
-    warnings += doubts(found, layout, ratios) + disagreement(table, ratios)
+    warnings += doubts(found)
     return publish(PrincipalEffectFit, found, observed.diagnostics | diagnostics, warnings)
 
 

@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import logit
 
 from ...errors import DataError
 from ...frames.aliasing import independent_columns
@@ -69,7 +68,7 @@ class Layout:
         ]
 
     @cached_property
-    def _places(self) -> list[tuple[slice, slice]]:
+    def places(self) -> list[tuple[slice, slice]]:
         """Where each model's own parameters lie, and where those of its history do."""
         places, end = [], 0
         for own, design in zip(self._own, self.designs, strict=True):
@@ -85,21 +84,27 @@ class Layout:
     def effects(self) -> np.ndarray:
         """Which parameters are log odds ratios."""
         count = len(self.observed.movable) if self.strata == "saturated" else 1
-        after = np.arange(len(self.names)) - self._places[OUTCOME][0].start
+        after = np.arange(len(self.names)) - self.places[OUTCOME][0].start
         return (after > 0) & (after <= count)
 
     @property
     def watched(self) -> np.ndarray:
         """Which parameters belong to the stratum model or to the strata's risks."""
-        before = np.arange(len(self.names)) < self._places[OUTCOME][0].stop
+        before = np.arange(len(self.names)) < self.places[OUTCOME][0].stop
         return before & ~self.effects
+
+    @property
+    def by_model(self) -> np.ndarray:
+        """Model by parameter: whether it belongs there."""
+        place = np.arange(len(self.names))
+        return np.array([(own.start <= place) & (place < rest.stop) for own, rest in self.places])
 
     @cached_property
     def _share(self) -> np.ndarray:
         return self.observed.counts / self.observed.counts.sum()
 
     @cached_property
-    def _points(self) -> np.ndarray:
+    def points(self) -> np.ndarray:
         """Whitened columns that span all the histories."""
         distinct = {id(design): design.matrix for design in self.designs}
         columns = np.column_stack([np.ones(len(self._share)), *distinct.values()])
@@ -109,13 +114,13 @@ class Layout:
 
     @cached_property
     def _maps(self) -> tuple[np.ndarray, np.ndarray]:
-        """From the linear parameters to the coefficients, and to the slopes on `_points`."""
-        count, width = len(self.names), self._points.shape[1]
+        """From the linear parameters to the coefficients, and to the slopes on `points`."""
+        count, width = len(self.names), self.points.shape[1]
         coefficients, slopes = np.eye(count), np.zeros((len(MODELS), width + 1, count))
         coefficients[: self.thresholds] = self.cuts
-        for m, (own, history) in enumerate(self._places):
+        for m, (own, history) in enumerate(self.places):
             centre = self._share @ self.designs[m].matrix
-            on_points = self._points.T * self._share @ (self.designs[m].matrix - centre)
+            on_points = self.points.T * self._share @ (self.designs[m].matrix - centre)
             coefficients[history, history] = whitening = _whitening(on_points)
             intercepts = own if m == STRATUM else slice(own.start, own.start + 1)
             coefficients[intercepts, history] = -centre @ whitening
@@ -141,7 +146,7 @@ class Layout:
     def offsets(self, model: int) -> np.ndarray:
         """The outcome or censoring model's offset: exposure by stratum by parameter."""
         table = np.zeros((2, self.observed.levels + 1, len(self.names)))
-        table[..., self._places[model][0]] = np.stack(list(self._effects.values()), axis=-1)
+        table[..., self.places[model][0]] = np.stack(list(self._effects.values()), axis=-1)
         return table
 
     @cached_property
@@ -154,7 +159,7 @@ class Layout:
         up = np.minimum(strata[0] + inward, below)
         return np.clip(np.where(exposed, down, up), strata[0], strata[-1])
 
-    def model(self) -> Model:
+    def model(self, prior_sd: float | None) -> Model:
         strata, levels, count = self.observed.strata, self.observed.levels, len(self.names)
         slopes = np.pad(self.slopes, ((0, 0), (0, 0), (0, 3)))
         if 6 * levels**2 * slopes.size > _MOST_NUMBERS:
@@ -181,38 +186,17 @@ class Layout:
         gaps = np.isin(np.arange(count), range(1, self.thresholds))
         chain = signs[..., None, None, None] * np.repeat(slopes[:, None], levels, axis=1)
         chain[..., -1, :] = offsets
-        return Model(chain, 1.0 * (ending == CENSORED), gaps, np.zeros(count))
-
-    def starts(self, count: int) -> np.ndarray:
-        """Starting values, the same on every run.
-
-        The first has no confounding. The others are pairs on opposite sides of it, whose strata
-        differ in risk and in censoring.
-        """
-        observed, table = self.observed, self.observed.table
-        start, spread = np.zeros((2, len(self.names)))
-        exposed = (table[:, 1].sum(axis=0) + 0.5) / (table.sum(axis=(0, 1)) + 1)
-        cuts = logit(exposed[observed.strata.start : observed.strata.stop - 1])
-        start[: len(cuts)] = np.append(cuts[:1], np.log(np.maximum(-np.diff(cuts), 0.1)))
-        spared, events, censored = table.sum(axis=(1, 2)) + 0.5
-        odds = (events / spared, censored / (spared + events))
-        for (own, _), each in zip(self._places[OUTCOME:], odds, strict=False):
-            start[own.start] = np.log(each)
-            spread[own.start + 1 : own.stop] = 1.5
-        if self.strata == "linear":
-            spread[[name.endswith(ON_STRATUM) for name in self.names]] *= 2 / observed.levels
-        draws = np.random.default_rng(0).normal(size=(count, 1, len(start)))
-        moves = np.vstack([0 * start, (spread * draws * [[1], [-1]]).reshape(-1, len(start))])
-        return start + moves[:count]
+        precision = self.effects * (0.0 if prior_sd is None else prior_sd**-2.0)
+        return Model(chain, 1.0 * (ending == CENSORED), gaps, precision, np.zeros(count))
 
     @cached_property
     def exact(self) -> tuple[Sample, np.ndarray]:
         """The rows, and each one's flat place among them."""
-        return exact_sample(self._points, self.observed.cell, 6 * self.observed.levels, self.rows)
+        return exact_sample(self.points, self.observed.cell, 6 * self.observed.levels, self.rows)
 
     def sketch(self) -> Sample:
         observed, cells = self.observed, 6 * self.observed.levels
-        return grouped_sketch(self._points, observed.cell, cells, self.rows, observed.counts)
+        return grouped_sketch(self.points, observed.cell, cells, self.rows, observed.counts)
 
 
 def _whitening(matrix: np.ndarray) -> np.ndarray:

@@ -7,18 +7,17 @@ predictor takes the sign that makes `1 / (1 + exp(predictor))` the chance of wha
 being in this slot or an earlier one, of the outcome, and of the censoring.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ...numerics.shapes import Held
 from .tiles import Tiles
 
+ASSUMPTIONS = ("factor_effect", "outcome_censoring")
 STRATUM, OUTCOME, CENSORING = range(3)  # the models
 CERTAIN = -1000.0  # the predictor of a chance of 1
 
@@ -45,14 +44,8 @@ class Model(eqx.Module):
     chain: Held  # cell by model by slot by column by parameter
     hidden: Held  # by cell: 1 if the outcome is censored
     gaps: Held  # which parameters are the logs of the gaps between thresholds
-    idle: Held  # a unit vector along which the parameters have no effect, or zeros
-
-    def holding(self, axis: np.ndarray, value: float) -> "Model":
-        """The model with the parameters held at `value` along a unit vector. In NumPy."""
-        held = np.eye(len(axis) + 3)
-        held[:-3, :-3] -= np.outer(axis, axis)
-        held[:-3, -1] = value * axis
-        return replace(self, chain=self.chain @ held, idle=axis)
+    precision: Held  # of each parameter's normal prior about 0; 0 where it has none
+    held: Held  # a unit vector along which the parameters stay as they start, or zeros
 
     def linear(self, theta: Array) -> Array:
         """The parameters with each gap in place of its log."""

@@ -1,4 +1,4 @@
-"""Minus the log-likelihood for given weights, and the derivatives of its minimum."""
+"""Minus the log-likelihood, with any prior, and the derivatives of its minimum."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,15 +25,21 @@ class Loss(NamedTuple):
     tiles: Tiles
     source: Array  # of the rows' weights
     assumptions: Array  # factor_effect and outcome_censoring
+    scale: Array  # what the weights were multiplied by, and so the prior must be
+
+    def gradient(self, theta: Array, span: Array) -> Array:
+        """Of the loss of a span of the tiles."""
+        slopes = self.model.by_tile(theta, self.tiles, self.source, self.assumptions, span)[1]
+        return slopes + self.scale * self.model.precision * theta
 
     def curved(self, theta: Array, span: Array) -> tuple[Array, Array, Curvature]:
         """The loss of a span of the tiles, its gradient and, by autodiff, its curvature."""
-        model, tiles, source, _ = self
+        model, tiles, source = self[:3]
         return self._curved(lambda x, given: model.by_tile(x, tiles, source, given, span), theta)
 
     def curvature(self, theta: Array) -> Curvature:
         """Of all the tiles, in a way that can itself be differentiated in reverse."""
-        model, tiles, source, _ = self
+        model, tiles, source = self[:3]
         return self._curved(lambda x, given: (0, model.at_once(x, tiles, source, given)), theta)[2]
 
     def _curved(self, evaluate: Callable, theta: Array) -> tuple[Array, Array, Curvature]:
@@ -44,9 +50,12 @@ class Loss(NamedTuple):
         both = jnp.append(theta, self.assumptions)
         jacobian, (loss, slopes) = jax.jacfwd(gradient, has_aux=True)(both)
         hessian, cross = jnp.split(jacobian, [len(theta)], axis=1)
-        hessian += jnp.outer(self.model.idle, self.model.idle)
+        precision, held = self.scale * self.model.precision, self.model.held
+        loss, slopes = loss + precision @ theta**2 / 2, slopes + precision * theta
+        free = jnp.eye(len(theta)) - jnp.outer(held, held)
+        hessian = free @ (hessian + jnp.diag(precision)) @ free + jnp.outer(held, held)
         inverse, lowest = invert_as_positive(hessian, 1e-11 + 1e-15 * jnp.abs(hessian).max())
-        return loss, slopes, Curvature(inverse, cross, lowest > -1 / FLAT_ABOVE)
+        return loss, free @ slopes, Curvature(inverse, cross, lowest > -1 / FLAT_ABOVE)
 
 
 @jax.custom_jvp

@@ -52,6 +52,11 @@ def principal_joint_region(
     if covariate not in known:
         raise ValueError(f"The stratum model has no {covariate!r}. {nearest(covariate, known)}")
     first, second, odds_ratio = estimates[names]
+    if not (0 < odds_ratio < np.inf and np.isfinite([first, second]).all()):
+        raise EstimationError(
+            f"There is no joint region, as one of {names} has no finite estimate. A weak prior, "
+            "such as prior_sd=2.5, keeps the odds ratio finite."
+        )
     centre, slopes = np.array([first, second, np.log(odds_ratio)]), np.array([1, 1, 1 / odds_ratio])
     covariance = fit.vcov().loc[names, names].to_numpy() * np.outer(slopes, slopes)
     if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:

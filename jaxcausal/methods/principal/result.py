@@ -1,30 +1,34 @@
 """What the parametric analysis offers beyond any fit: strata, posteriors and the profile."""
 
 from dataclasses import replace
+from functools import wraps
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import stats
 
 from ...errors import warn
 from ...inference.analysis import describe_variance
+from ...inference.bootstrap import Bootstrap
+from ...inference.display import Page
 from ...inference.fit import Fit
+from ...inference.intervals import critical_value
 from ...inference.kernel import Assumptions, Kernel, Result
-from ...inference.profile import profile_interval
 from ...inference.terms import Term, position, term_name
 from ...numerics.compiling import quick_jit
 from ...numerics.families import expit
 from ...numerics.safe import ratio
 from ...numerics.shapes import Held
-from ...numerics.status import Status
-from .kernel import ASSUMPTIONS, Details, PrincipalKernel
+from ...options import check_level, few
+from .derived import BoundaryBootstrap, with_limits
+from .kernel import Details, PrincipalKernel
 from .layout import Layout
-from .likelihood import OUTCOME, STRATUM, Model
-
-_FURTHEST = 30.0  # log odds from the estimate; a profile still high there has no limit
+from .likelihood import ASSUMPTIONS, OUTCOME, STRATUM, Model
+from .limits import parts, profile_limits
+from .separation import event_history, limiting_odds
 
 
 class PrincipalEffectFit(Fit):
@@ -46,7 +50,8 @@ class PrincipalEffectFit(Fit):
         shares = np.eye(len(every))[:, observed.strata]
         by_risk = np.vstack([offsets[1, exposed], offsets[0, unexposed]])
         strata = np.array(exposed + unexposed)
-        averaged = _ByStratum(kernel, layout.slopes, layout.cuts, shares, by_risk, strata)
+        given = (shares, by_risk, strata, event_history(layout))
+        averaged = _ByStratum(kernel, layout.slopes, layout.cuts, *given)
         kinds = {"share": every, "risk_exposed": exposed, "risk_unexposed": unexposed}
         analysis = self._analysis
         df = analysis.terms[0].df
@@ -57,8 +62,18 @@ class PrincipalEffectFit(Fit):
             estimand=f"Principal strata behind: {analysis.estimand}",
             variance=describe_variance("sandwich", analysis.units.labels.name)[0],
             headline=(),
+            limits=None,
         ).solve()
-        return Fit(found, self._diagnostics)
+        diagnostics = self.diagnostics
+        names, values = found.analysis.names, found.values
+        if (flat := names.str.startswith("risk") & ~((values > 0) & (values < 1))).any():
+            message = (
+                f"There is no interval for {few(names[flat])}: the estimate is 0 or 1, or the "
+                "data do not determine it."
+            )
+            warn(message)
+            diagnostics["warnings"].append(message)
+        return Fit(found, diagnostics)
 
     def posterior(self) -> pd.DataFrame:
         """Row by stratum: the chance of each, given all that the row shows.
@@ -79,56 +94,51 @@ class PrincipalEffectFit(Fit):
     def profile_interval(self, term: str | None = None, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood limits of the odds ratio, or of a coefficient.
 
-        All else is refitted, from every start, at each value tried. A limit that the data do not
-        give is infinite (0, for an odds ratio). The interval spans every peak found that is high
-        enough. Like the model-based variance, it trusts the model and ignores any clusters.
+        All else is refitted at each value tried, and at the limits from every start. A limit that
+        the data do not give is infinite (0, for an odds ratio). The interval spans every local
+        maximum found that is high enough. Like the model-based variance, it trusts the model and
+        ignores any clusters. A prior counts as part of the likelihood.
         """
-        kernel, layout = self._parts
-        analysis, best, scale = self._analysis, self._found.details.best, self._found.details.scale
+        check_level(level)
+        (kernel, layout), found = self._parts, self._found
         ratios = int(kernel.ratios.sum())
         if term is None and ratios > 1:
             raise ValueError("There is an odds ratio for each stratum; name one, as term=.")
-        place = 0 if term is None else position(analysis.terms, term)
-        if 0 <= place - ratios < layout.thresholds or self._found.details.flat[place]:
+        place = 0 if term is None else position(self._analysis.terms, term)
+        separated = found.details.flat[place] and not kernel.odds_ratios.terms[place].any()
+        if 0 <= place - ratios < layout.thresholds or separated:
             raise ValueError(
                 f"{term!r} has no profile interval: it is a threshold, or has no finite estimate."
             )
         if "cluster" in layout.observed.frame.ids:
             warn("The profile-likelihood interval ignores the clusters. The bootstrap does not.")
-        length = np.linalg.norm(kernel.report[place])
-        axis = kernel.report[place] / length
-        centre = float(axis @ best.theta)
-        error = np.sqrt(axis @ best.curvature.inverse @ axis * scale)
-        ends = (centre - _FURTHEST, centre + _FURTHEST)
-        peaks = self._found.details.peaks
-        rivals = peaks.theta[2 * (peaks.loss - best.loss) / scale < stats.chi2.ppf(level, 1)] @ axis
-        rivals = np.append(np.clip(rivals, *ends), centre)
-
-        def profile(value: float) -> float:
-            """The valleys between peaks that the test accepts are filled in."""
-            between = rivals.min() <= value <= rivals.max()
-            return -best.loss / scale if between else self._profile(axis, value)
-
-        limits = np.array(profile_interval(profile, centre, min(2 * error, 3.0), ends, level))
-        limits = length * np.where(limits == ends, [-np.inf, np.inf], limits)
-        if np.isnan(limits).any():
-            warn("A profile-likelihood limit is NaN, as the fits on the way to it failed.")
+        log = kernel.odds_ratios.places(place)[1] if place < ratios else place
+        limits = profile_limits(found, log, float(critical_value(level)))
         low, high = np.exp(limits) if place < ratios else limits
         return float(low), float(high)
 
-    def _profile(self, axis: np.ndarray, value: float) -> float:
-        """The highest log-likelihood with the parameters held at `value` along a unit vector."""
-        kernel = self._parts[0]
-        starts = np.vstack([self._found.details.best.theta, kernel.starts[:-1]])
-        held = replace(kernel, model=kernel.model.holding(axis, value), starts=starts)
-        details = replace(self._analysis, kernel=held).evaluate().details
-        return -details.best.loss / details.scale if details.best.status == Status.OK else np.nan
+    @wraps(Fit.transform)
+    def transform(self, *arguments: Any, **options: Any) -> Fit:
+        fit = super().transform(*arguments, **options)
+        return with_limits(fit, self._found) if self._diagnostics["weakly_identified"] else fit
+
+    @wraps(Fit.bootstrap)
+    def bootstrap(self, *arguments: Any, **options: Any) -> Bootstrap:
+        drawn = super().bootstrap(*arguments, **options)
+        if not (self._found.details.flat & self._parts[0].ratios).any():
+            return drawn
+        note = "An odds ratio with no finite estimate keeps the fit's profile-likelihood limits."
+        return BoundaryBootstrap(drawn._replicates, [*self._diagnostics["warnings"], note])
+
+    def _page(self) -> Page:
+        page = super()._page()
+        if weak := self._diagnostics["weakly_identified"]:
+            page = page._replace(facts={**page.facts, "Profile-likelihood limits": ", ".join(weak)})
+        return page
 
     @property
     def _parts(self) -> tuple[PrincipalKernel, Layout]:
-        kernel = self._analysis.kernel
-        assert isinstance(kernel, PrincipalKernel)
-        return kernel, self._analysis.context
+        return parts(self._found)
 
 
 _posterior = quick_jit(Model.posterior)
@@ -141,6 +151,7 @@ class _ByStratum(Kernel):
     shares: Held  # every stratum by those that can have members
     offsets: Held  # risk by parameter
     strata: Held  # of each risk
+    history: Held  # see `event_history`
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         inner = self.inner
@@ -155,6 +166,9 @@ class _ByStratum(Kernel):
         events = members[self.strata] * expit((self.offsets @ theta)[:, None] + on_outcome)
         sizes = members.sum(axis=1)
         risks = ratio(events.sum(axis=1), sizes[self.strata])
+        if inner.warm is None or inner.searches:
+            signs = limiting_odds(self.offsets + self.history, details.best)
+            risks = jnp.where(signs == 0, risks, (1 + signs) / 2)
         return Result(jnp.append(sizes / weights.sum(), risks), status, details)
 
     def warmed(self, details: Details) -> Kernel:
