@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+_LARGEST_LOG_RATE = 80.0  # float32 can still hold its exponential
+
 
 @jax.custom_jvp
 def expit(x: Array) -> Array:
@@ -33,6 +35,24 @@ def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return softplus(primals[0]), expit(primals[0]) * tangents[0]
 
 
+@jax.custom_jvp
+def _rate(eta: Array) -> Array:
+    """exp(eta), continued as a straight line where no count can be.
+
+    A far-out row that a resample leaves out then adds 0 times a number, and not 0 times infinity.
+    """
+    return _rate_slope(eta) * (1 + jnp.maximum(eta - _LARGEST_LOG_RATE, 0))
+
+
+def _rate_slope(eta: Array) -> Array:
+    return jnp.exp(jnp.minimum(eta, _LARGEST_LOG_RATE))
+
+
+@_rate.defjvp
+def _rate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _rate(primals[0]), _rate_slope(primals[0]) * tangents[0]
+
+
 def _gaussian(eta: Array, y: Array) -> Array:
     return (y - eta) ** 2 / 2
 
@@ -42,7 +62,7 @@ def _binomial(eta: Array, y: Array) -> Array:
 
 
 def _poisson(eta: Array, y: Array) -> Array:
-    return jnp.exp(eta) - y * eta
+    return _rate(eta) - y * eta
 
 
 def _multinomial(eta: Array, y: Array) -> Array:
@@ -53,7 +73,8 @@ def _multinomial(eta: Array, y: Array) -> Array:
 def _ordinal(eta: Array, y: Array) -> Array:
     """`eta` has the cumulative logits above and below the row's level; `y` marks which exist."""
     between = y[0] * y[1]
-    gap = jnp.where(between > 0, eta[0] - eta[1], 1.0)
+    # The two are equal only around an empty level, whose rows must stay finite to count for 0.
+    gap = jnp.where((between > 0) & (eta[0] != eta[1]), eta[0] - eta[1], 1.0)
     return y[0] * softplus(-eta[0]) + y[1] * softplus(eta[1]) - between * jnp.log(-jnp.expm1(-gap))
 
 

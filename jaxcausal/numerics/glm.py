@@ -26,12 +26,14 @@ from .status import Status, fail_if, first_failure
 # The design is whitened and the weights sum to 1, so curvatures are variances of the outcome.
 _RIDGE = 1e-13  # keeps steps finite along a vanished or separated direction
 _FLAT_BELOW = 1e-9  # a direction with less curvature than this has no finite estimate
+_FLAT_TYPICAL = 1e-12  # about the curvature at which the search leaves such a direction
+_ALONG = 1e-7  # a coefficient with less of itself along that direction has it by rounding
 _DECREMENT = 1e-12  # the squared length of the last step, in standard errors; it is then taken
 _CHORD_STEPS = 6
 _SINGLE_FROM = 8  # parameters; with fewer, single precision saves too little
 _SINGLE_CONDITION = 1e4  # the most that a Hessian in single precision may have, to be trusted
 _SINGLE_NOISE = 1e5  # times the tolerance: a decrement below it is rounding, and shows no rate
-_NEWTON_STEPS = 100
+_NEWTON_STEPS = 150
 
 
 class GlmFit(NamedTuple):
@@ -59,11 +61,12 @@ class Glm(eqx.Module):
     warm: GlmFit | None = None
     pairs: Held = None  # the rows' pairwise products, where they are worked out beforehand
     rough: "Glm | None" = None  # in float32, with its parameters counted from those of `warm`
+    # Whether derivatives must be exact under separation, which costs a second inversion.
+    separated: bool = eqx.field(static=True, default=False)
 
     def fit(self, weights: Array) -> GlmFit:
         """Minimise the weighted loss. A row of weight 0 takes no part."""
-        if self.pool is not None:
-            weights = jax.ops.segment_sum(weights, self.pool, len(self.design))
+        weights = self._pooled(weights)
         model, counts = detached((self, weights))
         total = jnp.sum(counts)
         unit = 1 / jnp.where(total > 0, total, 1.0)
@@ -76,6 +79,8 @@ class Glm(eqx.Module):
             found = _refit(model, counts, unit, tolerance, model.warm)
             # Only derivatives read this; a bootstrap's compiler drops it.
             inverse = model.invert(model.derivatives(found.theta, fixed)[1])
+        if self.separated:
+            inverse = model._finite_inverse(found, fixed)
         theta = attach(lambda theta: self.gradient(theta, weights), found.theta, inverse)
         return found._replace(theta=theta)
 
@@ -110,6 +115,16 @@ class Glm(eqx.Module):
         variances = jnp.abs(jnp.diag(fit.inverse)) * (1 - self.idle)
         return ~(jnp.sum(variances) * self._curvature * _FLAT_BELOW < 1)
 
+    def undetermined(self, fit: GlmFit) -> Array:
+        """Which coefficients have no finite limit. The others in `coefficients` are at theirs."""
+        inverse = detached(fit.inverse) * (self._curvature * _FLAT_TYPICAL)
+        # Almost any vector has a part along each flat direction, and the inverse keeps only those.
+        flat: Held = np.cos(np.arange(1, len(inverse) + 1.0) ** 2)
+        for _ in range(2):
+            flat = jnp.sum(inverse * flat, axis=1)
+        finite = jnp.abs(self.unwhiten @ flat) < _ALONG * jnp.linalg.norm(self.unwhiten, axis=1)
+        return self.unidentified(fit) & (~finite | finite.all())
+
     def runaway(self, fit: GlmFit) -> np.ndarray:
         """Which coefficients have no finite estimate. Runs on the host."""
         variances, axes = np.linalg.eigh(np.asarray(fit.inverse) * float(self._curvature))
@@ -119,7 +134,10 @@ class Glm(eqx.Module):
 
     def covariance(self, fit: GlmFit, weights: Array) -> Array:
         """The inverse information of the coefficients, at a dispersion of 1."""
-        return self.unwhiten @ fit.inverse @ self.unwhiten.T / jnp.sum(weights)
+        inverse, total = fit.inverse, jnp.sum(weights)
+        if self.separated:
+            inverse = self._finite_inverse(fit, self._pooled(weights) / total)
+        return self.unwhiten @ inverse @ self.unwhiten.T / total
 
     def footprint(self) -> int:
         """About how many numbers one replicate holds at a time."""
@@ -159,6 +177,19 @@ class Glm(eqx.Module):
     def _curvature(self) -> Array | float:
         return self.scale if self.family == "poisson" else 1.0
 
+    def _finite_inverse(self, fit: GlmFit, weights: Array) -> Array:
+        """The inverse Hessian with the flat directions given a curvature of about 1.
+
+        That changes nothing for a finite coefficient, whose digits their variances would swamp.
+        """
+        flat = (fit.inverse + fit.inverse.T) * (_FLAT_TYPICAL * self._curvature**2)
+        return self.invert(self.derivatives(fit.theta, weights)[1] + flat)
+
+    def _pooled(self, weights: Array) -> Array:
+        if self.pool is None:
+            return weights
+        return jax.ops.segment_sum(weights, self.pool, len(self.design))
+
     def _unpool(self, values: Array) -> Array:
         return values if self.pool is None else values[self.pool]
 
@@ -179,7 +210,7 @@ def _newton(model: Glm, weights: Array, tolerance: Array, start: Array) -> GlmFi
     """Newton's method with step halving, which converges from anywhere as the loss is convex."""
 
     def step(carry: tuple) -> tuple:
-        (theta, loss, direction, decrement, _), length, steps = carry
+        (theta, loss, direction, decrement, before), length, refused, bisect, steps = carry
         trial = theta + length * direction
         trial_loss = model.loss(trial, weights)
         gradient, hessian = model.derivatives(trial, weights)
@@ -190,15 +221,22 @@ def _newton(model: Glm, weights: Array, tolerance: Array, start: Array) -> GlmFi
         pace = remaining / decrement * jnp.exp(length)
         crawling = (length >= 1) & (jnp.abs(pace - 1) < 0.1) & (remaining < 1e-4 * model.scale)
         longer = jnp.where(crawling, jnp.minimum(2 * length, 4.0), 1.0)
-        shorter = jnp.where(length > 1, 1.0, length * jnp.where(length > 0.1, 0.5, 0.1))
-        point = choose(accept, (trial, trial_loss, onward, remaining, inverse), carry[0])
-        return point, jnp.where(accept, longer, shorter), steps + 1
+        shorter = jnp.where(length > 1, 1.0, length * jnp.where(bisect | (length > 0.1), 0.5, 0.1))
+        # A far-out row makes a wall in the loss, with no curvature to warn of it. If a short step
+        # left the curvature as it was, the wall is still ahead, and bisection finds it.
+        foreseen = jnp.all(jnp.abs(jnp.diag(inverse) / jnp.diag(before) - 1) < 0.05)
+        ahead = foreseen & (length < refused) & (refused <= 1) & (trial_loss < loss)
+        left = jnp.where(ahead, (refused - length) / (1 - length), jnp.inf)
+        point = (trial, trial_loss, onward, remaining, inverse)
+        moved = (point, jnp.minimum(longer, left / 2), left, ahead)
+        stayed = (carry[0], shorter, length, bisect)
+        return *choose(accept, moved, stayed), steps + 1
 
     infinity = jnp.asarray(jnp.inf)
     first = (start, infinity, jnp.zeros_like(start), infinity, jnp.eye(len(start)))
-    (theta, _, direction, decrement, inverse), _, steps = iterate(
+    (theta, _, direction, decrement, inverse), *_, steps = iterate(
         step,
-        (first, jnp.ones(()), jnp.int32(0)),
+        (first, jnp.ones(()), infinity, jnp.asarray(False), jnp.int32(0)),
         until=lambda c: (c[0][3] <= tolerance) | (c[1] < 1e-15),
         limit=_NEWTON_STEPS,
     )

@@ -1,11 +1,12 @@
 """The work on a regression that is done once, on the host: whitening, pooling and padding."""
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 from scipy.special import logit
 
 from .glm import Glm
 from .shapes import bucket, pad
+from .whitening import far_rows, project, whitening
 
 
 def prepare(
@@ -31,13 +32,14 @@ def prepare(
     rows = bucket(count) if rows is None else rows
     weights = np.ones(count) if weights is None else weights
     share = weights / weights.sum()
+    far = far_rows(design, share)
     if family == "ordinal":
-        white, encoded, basis, unwhiten, start = _ordinal(design, response.astype(int), share)
+        white, encoded, basis, unwhiten, start = _ordinal(design, response.astype(int), share, far)
     else:
-        unwhiten = _whitening(design, share, columns)
+        unwhiten = whitening(design, share, far, columns)
         white, encoded, basis = design @ unwhiten, response.astype(float), None
         unwhiten = pad(unwhiten, unwhiten.shape[1])
-        start = white.T @ (share * _flat_predictor(family, encoded, share, offset))
+        start = project(white, share, far, _flat_predictor(family, encoded, share, offset))
     if family == "multinomial":
         others, width = int(response.max()), white.shape[1]
         encoded = np.eye(others + 1)[response.astype(int), 1:]
@@ -74,16 +76,6 @@ def distinct_rows(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, place
 
 
-def _whitening(design: np.ndarray, share: np.ndarray, columns: int | None = None) -> np.ndarray:
-    """The matrix that makes the design's columns orthonormal, with zero columns as padding."""
-    width = design.shape[1]
-    whitening = np.zeros((width, columns or width))
-    if width:
-        triangle = np.linalg.qr(design * np.sqrt(share)[:, None], mode="r")
-        whitening[:, :width] = solve_triangular(triangle, np.eye(width))
-    return whitening
-
-
 def _flat_predictor(
     family: str, response: np.ndarray, share: np.ndarray, offset: np.ndarray | None
 ) -> np.ndarray:
@@ -107,19 +99,21 @@ def _typical_variance(family: str, response: np.ndarray, share: np.ndarray) -> f
     return (mean or 1.0) if family == "poisson" else 1.0
 
 
-def _ordinal(design: np.ndarray, level: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, ...]:
+def _ordinal(
+    design: np.ndarray, level: np.ndarray, share: np.ndarray, far: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """logit P(Y <= j) = threshold_j - x'beta, as two predictors: above and below a row's level."""
     cuts, width = int(level.max()), design.shape[1]
-    centre = share @ design
-    whitening = _whitening(design - centre, share)
+    centre = (share * ~far) @ design / (share @ ~far)
+    whiten = whitening(design - centre, share, far)
     marks = np.eye(cuts + 1)[level]
     basis = np.zeros((cuts + 1 + width, 2, cuts + width))
     basis[:cuts, 0, :cuts] = basis[1 : cuts + 1, 1, :cuts] = np.eye(cuts)
     basis[cuts + 1 :, 0, cuts:] = basis[cuts + 1 :, 1, cuts:] = -np.eye(width)
-    unwhiten = block_diag(np.eye(cuts), whitening)
-    unwhiten[:cuts, cuts:] = centre @ whitening
+    unwhiten = block_diag(np.eye(cuts), whiten)
+    unwhiten[:cuts, cuts:] = centre @ whiten
     return (
-        np.column_stack([marks, (design - centre) @ whitening]),
+        np.column_stack([marks, (design - centre) @ whiten]),
         np.column_stack([level < cuts, level > 0]).astype(float),
         basis,
         unwhiten,
