@@ -77,6 +77,24 @@ def quantiles(draws: np.ndarray, *probabilities: np.ndarray | float) -> list[np.
     return results
 
 
+def _count_below(draws: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+    """How many draws lie below the estimate. One that equals it but for rounding counts half.
+
+    A term's rounding depends on the numbers behind it, which may be far larger than it is. So ties
+    are also known by their pattern: several draws very near the estimate, and then a wide gap.
+    """
+    with np.errstate(invalid="ignore"):
+        distances = np.where(draws == estimates, 0.0, np.abs(draws - estimates))
+    width = np.nan_to_num(quantiles(np.where(np.isinf(distances), np.nan, distances), 0.99)[0])
+    last_digits = 8 * np.spacing(np.abs(np.where(np.isfinite(estimates), estimates, 0.0)))
+    rounding = 1e-9 * width
+    for share in (1e-7, 1e-6, 1e-5, 1e-4):
+        near, around = ((distances <= k * share * width).sum(axis=0) for k in (1, 50))
+        rounding = np.where((near >= 4) & (around <= 1.5 * near), share * width, rounding)
+    tied = distances <= np.maximum(rounding, last_digits)
+    return ((draws < estimates) & ~tied).sum(axis=0) + tied.sum(axis=0) / 2
+
+
 def from_draws(
     terms: Sequence[Term],
     estimates: np.ndarray,
@@ -91,7 +109,7 @@ def from_draws(
         return around(terms, estimates, normal * spread(rescale(terms, "forward", draws)))
     shifts = [-normal, normal]
     if interval == "bca":
-        below = (draws < estimates).sum(axis=0) + (draws == estimates).sum(axis=0) / 2
+        below = _count_below(draws, estimates)
         with np.errstate(all="ignore"):
             bias = special.ndtri(below / (~np.isnan(draws)).sum(axis=0))
             stretches = [1 - acceleration * (bias + z) for z in shifts]

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxcausal as jc
+from jaxcausal.inference import intervals
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -99,3 +100,18 @@ def test_progress_and_plot(fit, capsys):
     boot = fit.bootstrap(600, progress=True)
     assert "600/600" in capsys.readouterr().err
     assert sum(bar.get_height() for bar in boot.plot("mean").patches) == 600
+
+
+@pytest.mark.parametrize(("size", "origin"), [(1, 0), (1e-20, 0), (1e12, 0), (1, 1e9), (1, -0.3)])
+@pytest.mark.parametrize("noise", [1e-16, 1e-7])
+def test_rounding_does_not_decide_the_ties_of_bca(size, origin, noise):
+    rng = np.random.default_rng(0)
+    exact = rng.binomial(30, 0.3, (2000, 1)) / 30
+    rounded = size * (origin + exact + noise * rng.uniform(-3, 1, exact.shape))
+    count = intervals._count_below(rounded, np.array([size * (origin + 0.3)]))
+    assert count == (exact < 0.3).sum() + (exact == 0.3).sum() / 2
+
+
+def test_bca_finds_no_ties_among_continuous_replicates():
+    draws = np.random.default_rng(0).standard_t(2, (4000, 200))
+    assert (intervals._count_below(draws, np.zeros(200)) == (draws < 0).sum(axis=0)).all()
