@@ -20,6 +20,7 @@ from ..numerics.shapes import Held, pad
 from ..numerics.status import CAUSES, Status
 from ..options import check_level, few, nearest
 from . import intervals
+from .call import Call, current_call
 from .kernel import Assumptions, Kernel, Result
 from .names import name_index, told_apart
 from .terms import Term, position
@@ -47,6 +48,20 @@ class Assumption(NamedTuple):
     value: float
     low: float = -np.finfo(float).max
     high: float = np.finfo(float).max
+
+
+class Coefficients(NamedTuple):
+    """The terms that belong to a design's columns, whose meaning the data may have settled."""
+
+    formula: str
+    design: Callable[[Any], np.ndarray]  # the same columns for any rows
+    rows: Any  # those of the fit
+    terms: Mapping[str, Sequence[str]]  # for each column, in order
+
+    @classmethod
+    def of(cls, design: Any, rows: Any, terms: Mapping[str, Sequence[str]]) -> "Coefficients":
+        """From a `frames.design.Design`, whose matrix is not kept."""
+        return cls(design.formula.text, replace(design, matrix=np.empty((0, 0))).on, rows, terms)
 
 
 def resample_members(scheme: str, counts: np.ndarray, strata: np.ndarray) -> resampling.Resampler:
@@ -86,8 +101,14 @@ class Analysis:
     # For BCa: by term, the second and third cumulants of what it redraws besides the units.
     other_cumulants: Callable[["Evaluation"], tuple[np.ndarray, np.ndarray]] | None = None
     no_indices: str = ""  # why the user's own resamples would make no sense, if so
+    # Whether a replicate that lacks some terms still counts for the others.
+    termwise: bool = False
     inflation: float = 1.0  # a small-sample factor on the variance
     context: Any = None  # whatever a method's own subclass of Fit needs later
+    # For `pool`, which must know whether two fits' terms mean the same.
+    call: Call | None = field(default_factory=current_call)
+    designs: Sequence[Coefficients] = ()
+    source: "Analysis | None" = None  # the one whose terms these are a transform of
 
     def __post_init__(self) -> None:
         names = told_apart([term.name for term in self.terms])
@@ -96,6 +117,7 @@ class Analysis:
             for term, name in zip(self.terms, names, strict=True)
         ]
         object.__setattr__(self, "terms", terms)
+        object.__setattr__(self, "call", self.call and self.call.estimating(self.estimand))
         if self.names.has_duplicates:
             twice = self.names[self.names.duplicated()].unique()
             raise DataError(

@@ -24,7 +24,7 @@ class Bootstrap(Displayed):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """Replicate by term. The row of a failed replicate is NaN."""
+        """Replicate by term. The row of a failed replicate is NaN, as is a term that one lacks."""
         draws = pd.DataFrame(self._replicates.draws[:, 0], columns=self._analysis.names, copy=True)
         return draws.rename_axis("replicate")
 

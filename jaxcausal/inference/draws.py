@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import warn
 from ..numerics.status import CAUSES, Status
-from ..options import check_choice, check_level
+from ..options import check_choice, check_level, few
 from . import intervals
 from .analysis import Evaluation
 from .terms import Term, rescale
@@ -49,7 +49,7 @@ class Replicates:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._failure_warning(), *self._strata_warning()]
+        return [*self._failure_warning(), *self._term_warning(), *self._strata_warning()]
 
     def _strata_warning(self) -> list[str]:
         """A stratum of n units gives only (n - 1) / n of its variance."""
@@ -72,6 +72,24 @@ class Replicates:
             f"{failures.sum():,} of {len(self.status):,} replicates failed and are left out: "
             f"{causes}. If that is many, the intervals may be too narrow; strata= or "
             "scheme='bayesian' keeps small groups in every replicate."
+        ]
+
+    def _term_warning(self) -> list[str]:
+        """Of the terms that are missing from replicates that did not fail."""
+        analysis = self.points[0].analysis
+        if not analysis.termwise:
+            return []
+        wanted = np.isfinite([point.values for point in self.points])
+        ran, counts = (self.status == Status.OK)[..., None], np.zeros(len(analysis.terms), int)
+        for places, draws in self.parts:
+            counts[places] = (ran & wanted[:, places] & np.isnan(draws)).any(axis=1).sum(axis=0)
+        if not counts.any():
+            return []
+        worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        return [
+            f"Of {len(self.status):,} replicates, {few(counts[worst])} have no finite value of "
+            f"{few(analysis.names[worst])}, as after separation, a vanished level or a division by "
+            "zero. They are left out for those terms alone, whose intervals may be too narrow."
         ]
 
     def columns(self, level: float, interval: str, bands: bool = False) -> dict[str, np.ndarray]:

@@ -1,17 +1,14 @@
 """`Fit`: an estimate, and the door to all the inference on it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from ..errors import EstimationError, warn
-from ..numerics.frozen import Frozen
 from ..options import few
 from . import plots, search
 from .analysis import Evaluation
@@ -19,9 +16,8 @@ from .bootstrap import Bootstrap
 from .curve import Curve, trace
 from .display import Displayed, Page
 from .estimator import Estimator
-from .kernel import Transformed
 from .replicates import Plan, resample
-from .terms import Term, name_terms, position
+from .transforming import transformed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,30 +115,12 @@ class Fit(Displayed):
     ) -> "Fit":
         """A fit of new terms, by the delta method. It can do all that this one can.
 
-        `function` maps the estimates, a dict by term, to a dict of new ones, using `jax.numpy`.
+        `function` maps the estimates, a dict by term, to a dict of new ones, with the functions
+        of `jax.numpy`, or of NumPy and `scipy.special`. A term that is undefined spoils no other.
         `scale` is where their intervals are built, for all or by name: "identity", "log",
         "logit", "atanh", or "log1m" for one minus a ratio.
         """
-        analysis, shapes = self._analysis, {}
-
-        def flat(values: Array) -> Array:
-            new = function(_ByTerm(analysis.terms, values))
-            if not isinstance(new, Mapping) or not new:
-                raise TypeError("transform needs a function that returns a dict of new terms.")
-            shapes.update({str(name): jnp.shape(value) for name, value in new.items()})
-            return jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in new.values()])
-
-        with jax.enable_x64():
-            frozen = Frozen(flat, self._found.values)
-        df = min(term.df for term in analysis.terms)
-        found = replace(
-            analysis,
-            kernel=Transformed(analysis.kernel, frozen),
-            terms=[replace(term, df=df) for term in name_terms(shapes, scale)],
-            estimand=f"A function of: {analysis.estimand}",
-            headline=(),
-            limits=None,
-        ).solve()
+        found = transformed(self._found, function, scale).solve()
         warnings = self._diagnostics["warnings"]
         if (lost := ~np.isfinite(found.errors)).any():
             message = f"The estimate or error of {few(found.analysis.names[lost])} is not finite."
@@ -267,22 +245,3 @@ def few_units(found: Evaluation, parameters: int) -> list[str]:
         "may be far too small. small_sample() corrects a part of that. If the rows are a table of "
         "totals, they are not the units: use counts= or a model-based variance."
     ]
-
-
-class _ByTerm(Mapping[str, Array]):
-    """Estimates by name, sliced only when asked for."""
-
-    def __init__(self, terms: Sequence[Term], values: Array) -> None:
-        self._terms, self._values = terms, values
-
-    def __getitem__(self, name: str) -> Array:
-        try:
-            return self._values[position(self._terms, name)]
-        except ValueError as error:
-            raise KeyError(str(error)) from None
-
-    def __iter__(self) -> Iterator[str]:
-        return (term.name for term in self._terms)
-
-    def __len__(self) -> int:
-        return len(self._terms)

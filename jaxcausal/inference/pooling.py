@@ -1,5 +1,6 @@
 """Rubin's rules over multiply imputed data."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,8 +11,10 @@ import pandas as pd
 from ..errors import warn
 from ..options import check_level, few
 from . import intervals, plots
+from .analysis import Analysis
 from .display import Displayed, Page
 from .fit import Fit
+from .likeness import unlike_terms
 from .terms import rescale
 
 if TYPE_CHECKING:
@@ -25,6 +28,10 @@ def pool(fits: Iterable[Fit], *, df: float | None = None) -> "Pooled":
     back. Intervals use t on the degrees of freedom of Barnard and Rubin (1999). To pool a
     function of the terms, `transform` each fit first.
 
+    Fits from identical calls are always accepted. If the data gave a term different scales, it is
+    pooled as it stands. A term that only some fits have is left out, and one whose meaning differs
+    (by a reference level, or a spline's knots) is NaN, each with a warning.
+
     Args:
         df: The degrees of freedom had no data been missing. By default each term's own, which
             is infinite for a normal interval; `small_sample()` fits have finite ones.
@@ -36,9 +43,12 @@ def pool(fits: Iterable[Fit], *, df: float | None = None) -> "Pooled":
         raise ValueError(f"pool needs the fits of at least two imputations; got {len(fits)}.")
     if df is not None and not df > 0:
         raise ValueError(f"df must be positive; got {df!r}.")
-    first = {(term.name, term.scale) for term in fits[0]._analysis.terms}
+    first = fits[0]._analysis
     for number, fit in enumerate(fits):
-        if odd := first ^ {(term.name, term.scale) for term in fit._analysis.terms}:
+        if _same_call(first, fit._analysis):
+            continue
+        terms = [{(term.name, term.scale) for term in a.terms} for a in (first, fit._analysis)]
+        if odd := terms[0] ^ terms[1]:
             raise ValueError(
                 f"Fits 0 and {number} differ in the terms {few(sorted({n for n, _ in odd}))}. Pool "
                 "the same analysis of each imputed data set."
@@ -51,14 +61,75 @@ def pool(fits: Iterable[Fit], *, df: float | None = None) -> "Pooled":
     return Pooled(fits, df)
 
 
+def _same_call(one: Analysis, other: Analysis) -> bool:
+    """If so, whatever differs between them is the data's doing."""
+    return one.call is not None and one.call == other.call
+
+
+def _shared(analyses: Sequence[Analysis]) -> tuple[Analysis, np.ndarray, list[str]]:
+    """The first analysis cut to the terms that all have; those unlike in meaning; and warnings."""
+    first, warnings = analyses[0], []
+    scales: dict[str, list[str]] = {}
+    for term in (term for analysis in analyses for term in analysis.terms):
+        scales.setdefault(term.name, []).append(term.scale)
+    partial = dict.fromkeys(name for name, each in scales.items() if len(each) < len(analyses))
+    remedy = "Give times, levels and knots yourself, or merge rare levels."
+    if len(partial) == len(scales):
+        raise ValueError(f"The fits have no term in common. {remedy}")
+    if partial:
+        warnings.append(f"{few(partial)} is left out, as only some of the fits have it. {remedy}")
+    terms = [
+        term if len(set(scales[term.name])) == 1 else replace(term, scale="identity")
+        for term in first.terms
+        if term.name not in partial
+    ]
+    shared = replace(first, terms=terms, headline=[n for n in first.headline if n not in partial])
+
+    unlike = shared.names.isin(set().union(*(unlike_terms(first, a) for a in analyses[1:])))
+    others = [analysis for analysis in analyses if not _same_call(first, analysis)]
+    if unlike.all() and others:
+        raise ValueError(
+            f"The fits estimate different things: {first.estimand!r} and {others[-1].estimand!r}. "
+            "Pool the same analysis of each imputed data set."
+        )
+    if unlike.any():
+        warnings.append(
+            f"{few(shared.names[unlike])} means different things in different fits, and is NaN: "
+            f"the data changed a reference level, a spline's knots or an aliased column. {remedy}"
+        )
+    if differences := [text for analysis in analyses if (text := _difference(first, analysis))]:
+        warnings.append(
+            f"The fits may estimate different things: {differences[0]}. Rubin's rules need the "
+            "same analysis of each data set."
+        )
+    return shared, unlike, warnings
+
+
+def _difference(one: Analysis, other: Analysis) -> str:
+    """What suggests that two analyses with the same terms are not the same, if anything."""
+    estimands = [one.estimand, other.estimand]
+    if _same_call(one, other):  # the data may change a word, but a number is a time or a level
+        estimands = [" ".join(re.findall(r"\d+", estimand)) for estimand in estimands]
+    if estimands[0] != estimands[1]:
+        return f"{one.estimand!r} and {other.estimand!r}"
+    if one.call is not None and other.call is not None:
+        for name, value in one.call.arguments.items():
+            given = other.call.arguments.get(name)
+            if name != "missing" and given != value and str in (type(value), type(given)):
+                return f"one has {name}={value!r} and another {name}={given!r}"
+    return ""
+
+
 class Pooled(Displayed):
     """What `pool` returns."""
 
     def __init__(self, fits: Sequence[Fit], df: float | None) -> None:
-        self._analysis, self._count = fits[0]._analysis, len(fits)
+        self._analysis, unlike, warnings = _shared([fit._analysis for fit in fits])
+        self._count = len(fits)
         names, terms, count = self._analysis.names, self._analysis.terms, len(fits)
         values = np.stack([fit.estimates[names].to_numpy() for fit in fits])
         covariances = np.stack([fit.vcov().loc[names, names].to_numpy() for fit in fits])
+        values[:, unlike] = covariances[:, unlike] = covariances[:, :, unlike] = np.nan
         complete = np.min(
             [pd.Series({t.name: t.df for t in fit._analysis.terms})[names] for fit in fits], axis=0
         )
@@ -89,19 +160,15 @@ class Pooled(Displayed):
         degrees = np.where(lost, np.nan, degrees)
         self._terms = [replace(term, df=d) for term, d in zip(terms, degrees, strict=True)]
 
-        self._warnings = list(dict.fromkeys(w for f in fits for w in f.diagnostics["warnings"]))
-        if others := {fit._analysis.estimand for fit in fits} - {self._analysis.estimand}:
-            self._warnings.append(
-                f"The fits may estimate different things: {self._analysis.estimand!r} and "
-                f"{min(others)!r}. Rubin's rules need the same analysis of each data set."
-            )
-            warn(self._warnings[-1])
-        if lost.any():
-            self._warnings.append(
+        if (lost := lost & ~unlike).any():
+            warnings.append(
                 f"{few(names[lost])} has no pooled interval: in some imputation it has no "
                 "standard error, or lies outside the range of its scale."
             )
-            warn(self._warnings[-1])
+        for message in warnings:
+            warn(message)
+        own = dict.fromkeys(message for fit in fits for message in fit.diagnostics["warnings"])
+        self._warnings = [*own, *warnings]
 
     @property
     def estimates(self) -> pd.Series:

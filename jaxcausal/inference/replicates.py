@@ -88,11 +88,21 @@ def _sorted_out(
         ]
     spoilt = not all(np.isfinite(part.draws).all() for part in parts)
     if spoilt or status.any() or np.isnan(estimates).any():
+        lost, kept = np.zeros((2, *status.shape), bool)
         for places, draws in parts:
-            lost = (np.isfinite(estimates[:, places]) & ~np.isfinite(draws)).any(axis=2)
-            status = np.where((status == Status.OK) & lost, Status.NOT_FINITE, status)
+            wanted = np.isfinite(estimates[:, places])
+            lost |= (wanted & ~np.isfinite(draws)).any(axis=2)
+            kept |= (wanted & np.isfinite(draws)).any(axis=2)
+        if points[0].analysis.termwise:
+            lost &= ~kept
+        status = np.where((status == Status.OK) & lost, Status.NOT_FINITE, status)
         ran = (status == Status.OK)[..., None]
-        parts = [Part(p, np.where(ran & ~np.isnan(estimates[:, p]), d, np.nan)) for p, d in parts]
+
+        def usable(places: np.ndarray, draws: np.ndarray) -> np.ndarray:
+            own = estimates[:, places]
+            return ran & (np.isinf(own) | (np.isfinite(own) & np.isfinite(draws)))
+
+        parts = [Part(p, np.where(usable(p, d), d, np.nan)) for p, d in parts]
     # Where the full fit has no answer either, no replicate is to blame.
     return parts, status * np.array([point.status == Status.OK for point in points])
 

@@ -1,6 +1,6 @@
 """Terms, and the scales on which their intervals are built."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class Term:
     scale: str = "identity"
     df: float = np.inf  # of the t distribution behind its interval
     steady: bool = False  # whether it depends on no sensitivity parameter
+    against: Hashable = None  # what else fixes its meaning, such as a reference level from the data
     lengthened: bool = False  # whether its name needed more than six digits to differ from another
 
     @property

@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array
 
 from ..errors import DataError, EstimationError
-from ..frames.design import build_design
+from ..frames.design import Design, build_design
 from ..frames.formula import Formula
-from ..frames.frame import Data, Levels, Missing
+from ..frames.frame import Data, Frame, Levels, Missing
 from ..frames.model_frame import model_frame
 from ..frames.row_function import Row, columns_read
 from ..frames.source import Source
 from ..frames.units import find_units
-from ..inference.analysis import Analysis, Assumption, describe_variance
+from ..inference.analysis import Analysis, Assumption, Coefficients, describe_variance
 from ..inference.fit import Fit, few_units, publish
 from ..inference.kernel import Assumptions, Kernel, Result
-from ..inference.terms import name_terms
+from ..inference.terms import name_terms, term_name
+from ..inference.user_code import explained
 from ..numerics.frozen import Frozen
 from ..numerics.jumps import jumping_rows
 from ..numerics.newton import Solution
@@ -131,7 +132,7 @@ def _solve(
         theta = _starting_values(init, {name: len(d.names) for name, d in designs.items()})
         return frame, designs, arrays, theta
 
-    with jax.enable_x64():
+    with jax.enable_x64(), explained("loglik" if likelihood else "psi", function):
         # The function's columns decide which rows are dropped, and so the designs' widths.
         *_, arrays, theta = gather([]) if parsed else ({}, _starting_values(init, {}))
         shapes = {name: array.shape[1:] for name, array in arrays.items()}
@@ -163,6 +164,7 @@ def _solve(
             name: Assumption(value, -np.inf, np.inf) for name, value in assumptions.items()
         },
         remedies=_REMEDIES,
+        designs=[_coefficients(name, design, frame, init) for name, design in designs.items()],
     ).evaluate()
     if found.status == Status.NOT_FINITE:
         with jax.enable_x64():
@@ -188,6 +190,13 @@ def _solve(
         )
     names = {"designs": {name: design.names for name, design in designs.items()}}
     return publish(Fit, found, frame.diagnostics | diagnostics | names, warnings)
+
+
+def _coefficients(name: str, design: Design, frame: Frame, init: Mapping[str, Any]) -> Coefficients:
+    """The parameters that `init` ties to a design."""
+    stems = [stem for stem, start in init.items() if isinstance(start, str) and start == name]
+    terms = {c: [term_name(stem, j) for stem in stems] for j, c in enumerate(design.names)}
+    return Coefficients.of(design, frame, terms)
 
 
 def _starting_values(init: Mapping[str, Any], widths: Mapping[str, int]) -> dict[str, np.ndarray]:

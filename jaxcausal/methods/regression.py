@@ -2,37 +2,35 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..errors import DataError, EstimationError
 from ..frames.aliasing import independent_columns
 from ..frames.column import Column
-from ..frames.design import build_design, response
+from ..frames.design import Design, build_design, response
 from ..frames.formula import Formula
-from ..frames.frame import Data, Levels, Missing
+from ..frames.frame import Data, Frame, Levels, Missing
 from ..frames.model_frame import model_frame
 from ..frames.units import find_units
-from ..inference.analysis import Analysis, describe_variance
+from ..inference.analysis import Analysis, Coefficients, describe_variance
 from ..inference.fit import Fit, few_units, publish
-from ..inference.kernel import Assumptions, Kernel, Result
 from ..inference.names import labels
 from ..inference.terms import Term
 from ..numerics.families import LOSSES
-from ..numerics.glm import Glm, GlmFit
 from ..numerics.glm_setup import prepare
 from ..numerics.rows import Rows
-from ..numerics.shapes import Held
-from ..numerics.status import Status, fail_if, first_failure
+from ..numerics.status import Status
 from ..options import check_choice, few
+from .regression_kernel import Regression, rare_levels
 
 Family = Literal["gaussian", "binomial", "poisson", "multinomial", "ordinal"]
 
 _MOST_LEVELS = 100
+_OTHER_NAMES = dict.fromkeys(["linear", "normal", "ols", "continuous"], "gaussian")
+_OTHER_NAMES |= dict.fromkeys(["logistic", "logit", "binary", "quasibinomial"], "binomial")
+_OTHER_NAMES |= dict.fromkeys(["count", "quasipoisson"], "poisson")
 _ESTIMANDS = {
     "gaussian": "Linear regression",
     "binomial": "Logistic regression (log odds)",
@@ -59,13 +57,15 @@ def regression(
 
     Terms are named as formulaic names its columns. A multinomial model has "level:column" for
     each level but the first. An ordinal one has thresholds "level|next level" and no intercept.
-    Constant and aliased columns are dropped with a warning; separation is an `EstimationError`.
+    Constant and aliased columns are dropped with a warning. Under separation the coefficients with
+    no finite limit are NaN, with a warning; if that is all of them, it is an `EstimationError`.
 
     Args:
         formula: Such as "y ~ age + C(site) + rcs(weight, 4)". It is run as code.
         family: "gaussian", "binomial" (a binary outcome, or proportions), "poisson",
             "multinomial" or "ordinal".
-        weights: A column of sampling or inverse-probability weights, taken as known.
+        weights: A column of sampling or inverse-probability weights, taken as known. Rows with a
+            weight of 0 are left out before anything else is done.
         offset: A column to add to the linear predictor, such as log person-time.
         variance: "sandwich" (HC0), or "model" for the inverse observed information.
         cluster: The column of independent units; by default each row is one.
@@ -73,25 +73,30 @@ def regression(
         levels: The order of a column's values, as in {"arm": ("placebo", "active")}.
         missing: "error", or "drop" to leave out the rows with missing values.
     """
+    if (meant := _OTHER_NAMES.get(str(family).lower())) is not None:
+        raise ValueError(f'family={family!r} is not known. Pass family="{meant}".')
     check_choice("family", family, LOSSES)
     check_choice("variance", variance, ("sandwich", "model"))
     if family == "multinomial" and offset is not None:
         raise ValueError("A multinomial model takes no offset.")
     parsed = Formula(formula)
+    options: dict[str, Any] = {
+        "cluster": cluster,
+        "counts": counts,
+        "weights": weights,
+        "levels": levels,
+    }
     frame = model_frame(
-        data, {"weights": weights, "offset": offset}, [parsed], cluster=cluster,
-        counts=counts, levels=levels, missing=missing,
-    )  # fmt: skip
+        data, {"weights": weights, "offset": offset}, [parsed], missing=missing, **options
+    )
     units = find_units(frame)
     fixed = np.ones(len(frame)) if weights is None else frame[weights].numbers(negative=False)
-    if not (used := fixed > 0).any():
-        raise DataError(f"Column {weights!r} is zero throughout. Some weights must be positive.")
     y, outcomes = _outcome(response(frame, parsed), family)
 
-    design = build_design(frame, parsed).independent(used)
+    design = build_design(frame, parsed).independent()
     matrix, names = design.matrix, design.names
     if family == "ordinal":  # the thresholds take the intercept's place
-        keep = independent_columns(np.column_stack([np.ones(len(frame)), matrix])[used])[1:]
+        keep = independent_columns(np.column_stack([np.ones(len(frame)), matrix]))[1:]
         matrix, names = matrix[:, keep], list(np.array(names, object)[keep])
         lost = [name for name in design.names if name not in (*names, "Intercept")]
         design = replace(design, dropped=design.dropped + lost)
@@ -104,29 +109,52 @@ def regression(
     size = fixed if frame.counts is None else fixed * frame.counts
     shift = None if offset is None else frame[offset].numbers()
     model = prepare(family, matrix, y, weights=size, offset=shift)
-    rows = Rows.of(units.of_row, units.row_counts, None if weights is None else fixed)
-    residual_df = (used.sum() if frame.counts is None else frame.counts[used].sum()) - len(names)
+    # The solver's tolerance takes the total weight for the number of rows.
+    unit = min(float(fixed.mean()), 1.0)
+    rows = Rows.of(units.of_row, units.row_counts, None if weights is None else fixed / unit)
+    residual_df = (len(frame) if frame.counts is None else frame.counts.sum()) - len(names)
     exact_t = family == "gaussian" and variance == "model"
     described, warnings = describe_variance(variance, cluster)
+    against = (family, outcomes[0] if family == "multinomial" else None)
+    kernel = Regression(
+        model=model,
+        rows=rows,
+        unit=np.asarray(unit),
+        residual_df=np.asarray(float(residual_df)),
+        level=rare_levels(y, units.of_row) if family == "ordinal" else None,
+        thresholds=len(outcomes) - 1 if family == "ordinal" else 0,
+        model_based=variance == "model",
+    )
     found = Analysis(
-        kernel=_Regression(model, rows, np.asarray(float(residual_df)), variance == "model"),
-        terms=[Term(name, df=residual_df if exact_t else np.inf) for name in names],
+        kernel=kernel,
+        terms=[Term(n, df=residual_df if exact_t else np.inf, against=against) for n in names],
         units=units,
         estimand=f"{_ESTIMANDS[family]}: {formula}",
         variance=described,
         headline=[name for name in names if not name.endswith("Intercept")],
+        termwise=True,
+        designs=[_coefficients(design, frame, family, outcomes)],
     ).evaluate()
+    infinite = np.array(names)[np.isnan(found.result.values)]
+    separation = (
+        f"The model {formula!r} has separation: the outcome is predicted perfectly for some rows, "
+        f"so {few(infinite)} has no finite estimate"
+    )
     if found.status == Status.UNIDENTIFIED:
-        raise EstimationError(
-            f"The model {formula!r} has separation: the outcome is predicted perfectly for some "
-            f"rows, so {few(np.array(names)[model.runaway(found.details)])} has no finite "
-            "estimate. Merge the rare levels, or remove the term."
+        raise EstimationError(f"{separation}. Merge the rare levels, or remove the term.")
+    if found.status == Status.OK and infinite.size:
+        kernel = replace(kernel, model=replace(model, separated=True))
+        found = replace(found.analysis, kernel=kernel).evaluate()
+        warnings.append(
+            f"{separation} and is NaN. The other coefficients are at their limits, to which those "
+            "predictions add nothing. To estimate it, merge the rare levels or choose a common "
+            "one as the reference."
         )
     diagnostics = {"dropped_columns": design.dropped, "iterations": int(found.details.steps)}
     warnings += design.report(f"The model {formula!r}")
     if variance == "sandwich":
         warnings += few_units(found, len(names))
-    elif (fixed[used] != 1).any() and not (family == "binomial" and (y % 1 > 0).any()):
+    elif (fixed != 1).any() and not (family == "binomial" and (y % 1 > 0).any()):
         warnings.append(
             f"The model-based variance reads {weights!r} as precisions, and is wrong for sampling "
             "or inverse-probability weights: for those pass variance='sandwich'. Frequencies go "
@@ -135,8 +163,43 @@ def regression(
     return publish(Fit, found.checked(), frame.diagnostics | diagnostics, warnings)
 
 
+def _coefficients(design: Design, frame: Frame, family: str, outcomes: list[str]) -> Coefficients:
+    prefixes = [f"{level}:" for level in outcomes[1:]] if family == "multinomial" else [""]
+    terms = {name: [prefix + name for prefix in prefixes] for name in design.names}
+    if family == "ordinal" and "Intercept" in terms:
+        terms["Intercept"] = [f"{a}|{b}" for a, b in pairwise(outcomes)]
+    return Coefficients.of(design, frame, terms)
+
+
 def _outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
     """The response, and for a categorical one the names of its levels."""
+    try:
+        return _read_outcome(column, family)
+    except DataError as error:
+        if not (advice := _other_family(column, family)):
+            raise
+        raise DataError(f"{error} The outcome does not suit family={family!r}. {advice}") from None
+
+
+def _other_family(column: Column, family: str) -> str:
+    """The families that would take an outcome which this one has refused, if any."""
+    if column.doubt or (column.values is not None and not np.isfinite(column.values).all()):
+        return ""
+    kinds = len(column.labels()[1])
+    categories = 'For categories pass family="multinomial", or family="ordinal" if ordered.'
+    if column.values is None:
+        if family in ("multinomial", "ordinal") or (family == "binomial" and kinds <= 2):
+            return ""
+        return categories if kinds > 2 else 'For two levels pass family="binomial".'
+    if kinds <= (2 if family == "binomial" else 1):
+        return ""
+    advice = 'For a continuous outcome pass family="gaussian"'
+    if (column.values % 1 > 0).any() or (column.values < 0).any():
+        return f"{advice}."
+    return f'{advice}, and for counts family="poisson". {categories if kinds <= 12 else ""}'.strip()
+
+
+def _read_outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
     if family in ("gaussian", "poisson"):
         return column.numbers(negative=family == "gaussian"), []
     if family == "binomial":
@@ -162,32 +225,3 @@ def _outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
     if family == "ordinal":
         codes, levels = column.ranks()
     return codes, labels(levels)
-
-
-class _Regression(Kernel):
-    model: Glm
-    rows: Rows
-    residual_df: Held
-    model_based: bool = eqx.field(static=True)
-
-    def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        fit = self.model.fit(self.rows.weights(weights))
-        flat = fail_if(self.model.unidentified(fit), Status.UNIDENTIFIED)
-        return Result(self.model.coefficients(fit), first_failure(flat, fit.status), fit)
-
-    def warmed(self, details: GlmFit) -> Kernel:
-        return eqx.tree_at(lambda k: k.model, self, self.model.warmed(details))
-
-    def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
-        if not self.model_based:
-            return None
-        weights = self.rows.weights(weights)
-        covariance = self.model.covariance(result.details, weights)
-        if self.model.family == "gaussian":
-            covariance *= (
-                2 * jnp.sum(weights * self.model.losses(result.details)) / self.residual_df
-            )
-        return covariance
-
-    def footprint(self) -> int:
-        return self.model.footprint()

@@ -121,16 +121,101 @@ def test_row_order_counts_and_units_change_nothing(data, family):
     )
 
 
-def test_separation_names_the_term(data):
-    marked = data.assign(z=(data["binomial"] == 1) & (data["x"] > 1))
+def with_rare_site(data, family, name, outcomes):
+    rare = data.assign(g=np.where(np.arange(480) < 3, name, "b"))
+    rare.loc[:2, family] = outcomes
+    return rare
+
+
+@pytest.mark.parametrize("family", FAMILIES[1:])
+def test_separation_leaves_the_finite_coefficients_at_their_limits(data, family):
+    limit = fit(data[3:], family, "x").summary()
+    for name in "ac":  # the separated site as the reference, and not
+        with pytest.warns(jc.EstimationWarning, match=rf"{family} ~ x \+ g' has separation.*g\[T"):
+            ours = fit(with_rare_site(data, family, name, 0), family, "x + g").summary()
+        finite = limit.filter(regex="x$", axis=0) if name == "a" else limit
+        assert_allclose(ours.loc[finite.index], finite, rtol=1e-7)
+        assert ours.drop(finite.index).isna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore:The model", "ignore:The estimate or error of 'lost'")
+def test_a_separated_fit_has_model_errors_transforms_and_replicates(data):
+    data = data.assign(w=1e-9)
+    rare, options = with_rare_site(data, "binomial", "a", 1), {"variance": "model", "weights": "w"}
+    ours, limit = fit(rare, right="x + g", **options), fit(data[3:], right="x", **options)
+    peer = smf.logit("binomial ~ x", data[3:]).fit(disp=0)
+    assert_allclose(limit.summary()["std_error"], peer.bse / np.sqrt(1e-9), rtol=1e-6)
+    new = ours.transform(lambda e: {"x": e["x"], "lost": e["x"] + e["Intercept"]}).summary()
+    assert_allclose(new.loc["x"], limit.summary().loc["x"], rtol=1e-7)
+    assert new.loc["lost"].isna().all()
+    picks = np.random.default_rng(0).integers(480, size=(2, 480))
+    fresh = [fit(data.iloc[rows[rows > 2]], right="x").estimates["x"] for rows in picks]
+    assert_allclose(ours.bootstrap(indices=picks).draws["x"], fresh, rtol=1e-6)
+
+
+def test_complete_separation_has_no_estimate(data):
     with pytest.raises(jc.EstimationError, match=r"separation.*'z'"):
-        fit(marked)
+        fit(data.assign(binomial=data["z"] > 0.3))
 
 
-@pytest.mark.parametrize("family", ["binomial", "multinomial", "ordinal"])
-def test_an_outcome_level_with_no_weight_is_refused(data, family):
-    with pytest.raises((jc.DataError, jc.EstimationError)):
-        fit(data.assign(w=data[family] != 1), family, weights="w")
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("far", [1e6, -1e6])
+def test_one_far_out_value_is_not_separation(data, family, far):
+    odd = data.copy()
+    odd.loc[0, ["z", family]] = far, 0
+    full, picks = fit(odd, family), np.random.default_rng(0).integers(1, 480, size=(4, 480))
+    assert full.summary().notna().all(axis=None)
+    if far > 0 and family in ("binomial", "poisson", "ordinal"):  # the row is fitted perfectly
+        assert_allclose(full.summary(), fit(data[1:], family).summary(), rtol=1e-6)
+    picks[2:, :2] = 0
+    fresh = [fit(odd.iloc[rows], family).estimates for rows in picks]
+    assert_allclose(full.bootstrap(indices=picks).draws, fresh, rtol=1e-6, atol=1e-8)
+
+
+def test_a_far_out_row_that_a_resample_contradicts_is_found(data):
+    odd = data.assign(z=data["w"])  # of no effect, so that its slope takes either sign
+    odd.loc[0, ["z", "binomial"]] = 1e9, 1
+    picks = np.random.default_rng(0).integers(480, size=(60, 480))
+    assert fit(odd).bootstrap(indices=picks).draws.notna().all(axis=None)
+
+
+def test_an_ordinal_replicate_that_loses_a_middle_level_merges_its_thresholds(data):
+    rare = data.assign(ordinal=np.where(np.arange(480) < 3, 0.5, data["ordinal"]))
+    picks = np.random.default_rng(0).integers(3, 480, size=(1, 480))
+    fresh = fit(data.iloc[picks[0]], "ordinal").estimates.iloc[[0, 0, 1, 2, 3]]
+    assert_allclose(fit(rare, "ordinal").bootstrap(indices=picks).draws.loc[0], fresh, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family", "remedy"),
+    [
+        ("gaussian", "binomial", 'family="gaussian"\\.'),
+        ("poisson", "binomial", 'family="gaussian".*family="poisson"'),
+        ("ordinal", "binomial", 'family="ordinal"'),
+        ("text", "binomial", 'family="multinomial"'),
+        ("text", "gaussian", 'family="multinomial"'),
+        ("gaussian", "poisson", 'family="gaussian"'),
+        ("gaussian", "ordinal", 'family="gaussian"'),
+        ("binomial", "logistic", 'family="binomial"'),
+    ],
+)
+def test_the_wrong_family_names_the_right_one(data, outcome, family, remedy):
+    data = data.assign(text=np.array(["low", "mid", "top"])[data["ordinal"]])
+    with pytest.raises(ValueError, match=remedy):
+        jc.regression(data, f"{outcome} ~ x", family=family)
+
+
+def test_rows_and_clusters_of_weight_zero_are_as_if_absent(data):
+    kept = data[data["site"] < 6]
+    rest = data.drop(kept.index).assign(w=0.0, x=np.nan, z=99.0, ordinal=7)
+    with pytest.warns(jc.EstimationWarning, match="only 6 independent units"):
+        full, part = (
+            fit(rows, "gaussian", "x + rcs(z, 3) + C(ordinal)", weights="w", cluster="site")
+            for rows in (pd.concat([rest, kept]), kept)
+        )
+    support.assert_same_fit(full.small_sample(), part.small_sample())
+    assert list(full.units) == list(range(6))
+    assert_allclose(full.bootstrap(20).draws, part.bootstrap(20).draws)
 
 
 def test_aliased_columns_are_dropped_by_name(data):
@@ -139,16 +224,19 @@ def test_aliased_columns_are_dropped_by_name(data):
     support.assert_same_fit(wide, fit(data))
 
 
-def test_a_replicate_that_loses_a_level_fails_alone(data):
+def test_a_replicate_that_loses_a_level_keeps_the_other_coefficients(data):
     rare = data.assign(z=np.arange(480) < 4)
     rare.loc[:3, "binomial"] = [0, 1, 0, 1]
     picks = np.tile(np.arange(480), (3, 1))
     picks[1, :4], picks[2, :4] = 9, 0
     full = fit(rare)
-    with pytest.warns(jc.EstimationWarning, match="2 of 3 replicates.*vanished level"):
+    with pytest.warns(jc.EstimationWarning, match="3 replicates, 2 have no finite value of 'z'"):
         boot = full.bootstrap(indices=picks)
     assert_allclose(boot.draws.loc[0], full.estimates)
-    assert boot.draws.loc[1:].isna().all(axis=None)
+    limit = fit(rare[4:], right="x").estimates
+    assert_allclose(boot.draws.loc[2], [*limit, np.nan], rtol=1e-6)
+    assert boot.draws.isna().sum().tolist() == [0, 0, 2]
+    assert boot.failed == 0
 
 
 def test_data_of_about_the_same_size_compile_nothing(data):
@@ -178,9 +266,10 @@ def test_a_wide_model_searches_in_single_precision_and_answers_in_double(family)
     formula = "y ~ " + " + ".join(wide.columns[:-1])
     full, picks = jc.regression(wide, formula, family=family), rng.integers(900, size=(4, 900))
     picks[3] = rng.integers(30, 900, size=900)  # the rare level vanishes
-    with pytest.warns(jc.EstimationWarning, match="1 of 4"):
+    with pytest.warns(jc.EstimationWarning, match="4 replicates, 1 have"):
         draws = full.bootstrap(indices=picks, chunk_size=4).draws
     fresh = [jc.regression(wide.iloc[rows], formula, family=family).estimates for rows in picks[:3]]
     assert full._found.warm_kernel.model.rough is not None
     assert_allclose(draws[:3], fresh, rtol=1e-7, atol=1e-7)
-    assert draws.iloc[3].isna().all()
+    rest = jc.regression(wide.iloc[picks[3]], formula.removesuffix(" + rare"), family=family)
+    assert_allclose(draws.iloc[3], [*rest.estimates, np.nan], rtol=1e-7, atol=1e-7)

@@ -82,11 +82,13 @@ class Report:
         def name(stem: str, *indices: Any) -> str:
             return term_name(prefix + stem, *indices, *suffix)
 
-        def compare(stem: str, pairs: list[tuple[tuple, Any, Any]]) -> None:
+        def compare(stem: str, pairs: list[tuple[tuple, Any, Any]], against: Any = None) -> None:
             kinds = ((_RATIO, "ratio", self._ratio_scale), (_DIFFERENCE, "difference", "identity"))
             for kind, word, scale in kinds:
                 for indices, top, bottom in pairs:
-                    self.terms.append(Term(name(f"{stem}_{word}", *indices), scale))
+                    self.terms.append(
+                        Term(name(f"{stem}_{word}", *indices), scale, against=against)
+                    )
                     self._rows.append((kind, top, bottom))
 
         for (a, c), place in np.ndenumerate(places):
@@ -95,7 +97,7 @@ class Report:
             compare("risk", [(at, places[1, c], places[0, c]) for c, at in enumerate(columns)])
         later = [(a, c) for a, c in np.ndindex(places.shape) if c]
         pairs = [((*rows[a], *columns[c]), places[a, c], places[a, 0]) for a, c in later]
-        compare(within if arms else "risk", pairs)
+        compare(within if arms else "risk", pairs, against=columns[0])
 
     @property
     def picks(self) -> Picks:

@@ -14,7 +14,8 @@ from ...errors import warn
 from ...inference.analysis import Evaluation
 from ...inference.bootstrap import Bootstrap
 from ...inference.fit import Fit
-from ...inference.kernel import Kernel, Transformed
+from ...inference.kernel import Kernel
+from ...inference.transforming import Transformed
 from ...options import few
 from .limits import parts, summary_limits, weaknesses
 

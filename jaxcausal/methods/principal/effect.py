@@ -157,7 +157,10 @@ def longitudinal_principal_effect(
         estimand += f", with a normal prior of SD {prior_sd:g} on its log"
     found = Analysis(
         kernel=kernel,
-        terms=[*(Term(name, "log") for name in ratios), *map(Term, layout.names)],
+        terms=[
+            *(Term(name, "log", against=tuple(observed.labels)) for name in ratios),
+            *(Term(name, against=(*observed.labels, observed.strata[0])) for name in layout.names),
+        ],
         units=units,
         estimand=estimand,
         variance=described,

@@ -79,7 +79,7 @@ def principal_moments(
     rows = Rows.of(units.of_row, units.row_counts)
     found = Analysis(
         kernel=_Moments(pad(observed.cell.astype(np.int32)), rows, last, wanted),
-        terms=[Term(term_name(*each)) for each in wanted],
+        terms=[Term(term_name(*each), against=tuple(observed.labels)) for each in wanted],
         units=units,
         estimand=f"Principal strata of {exposure} by {factor}, and their risks of {outcome}",
         variance=describe_variance("sandwich", cluster)[0],

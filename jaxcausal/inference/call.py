@@ -1,0 +1,60 @@
+"""What a front door was asked, apart from the data, so that `pool` can tell one analysis."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+_METHODS = __name__.partition(".")[0] + ".methods."
+
+
+@dataclass(frozen=True)
+class Call:
+    """Its parts are plain values that can be compared."""
+
+    door: str
+    arguments: Mapping[str, Any]
+    steps: tuple[Any, ...] = ()  # what has been made of the result since
+    estimand: str = field(default="", compare=False)  # the data may have had a say in it
+
+    def then(self, *step: Any) -> "Call":
+        """The call followed by a step such as a transform."""
+        return replace(self, steps=(*self.steps, _plain(step)))
+
+    def estimating(self, estimand: str) -> "Call":
+        """The call of an analysis. One derived from another shows that in its estimand."""
+        derived = self.estimand not in ("", estimand)
+        call = self.then(estimand.replace(self.estimand, "")) if derived else self
+        return replace(call, estimand=estimand)
+
+
+def current_call() -> Call | None:
+    """The call of a front door that is under way, read from the stack so that none can omit it."""
+    frame, door = inspect.currentframe(), None
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith(_METHODS):
+            door = frame
+        frame = frame.f_back
+    if door is None or door.f_code.co_qualname != door.f_code.co_name:  # a method of some result
+        return None
+    code, values = door.f_code, door.f_locals
+    names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    arguments = {}
+    for place, name in enumerate(names):
+        value = values.get(name)
+        data = place < code.co_argcount and not (isinstance(value, str) or callable(value))
+        if not data and not hasattr(value, "columns"):
+            arguments[name] = _plain(value)
+    return Call(code.co_name, arguments)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return getattr(value, "__code__", value)

@@ -1,0 +1,86 @@
+"""Which terms have one name in two fits, but another meaning because the data differ."""
+
+import re
+from collections.abc import Collection
+
+import jax
+import numpy as np
+
+from ..errors import DataError
+from ..numerics.shapes import Held
+from .analysis import Analysis, Coefficients
+from .transforming import Transformed
+
+_ROUNDING = 1e-7  # of a column's length
+
+
+def unlike_terms(one: Analysis, other: Analysis) -> set[str]:
+    """Those measured against another reference, or on another basis such as a spline's knots."""
+    if one.source is not None and other.source is not None:
+        return _resting_on(one, unlike_terms(one.source, other.source))
+    against = {term.name: term.against for term in other.terms}
+    unlike = {t.name for t in one.terms if against.get(t.name, t.against) != t.against}
+    if not one.designs or len(one.designs) != len(other.designs):
+        return unlike | _sharing_a_factor(list(one.names), list(other.names))
+    for left, right in zip(one.designs, other.designs, strict=True):
+        if left.formula != right.formula:  # the user's doing, and not the data's
+            continue
+        column_of = {name: column for column, names in right.terms.items() for name in names}
+        for column, names in left.terms.items():  # terms named by place may have shifted
+            unlike.update(name for name in names if column_of.get(name, column) != column)
+        found = [c for c in (_changed(left, right), _changed(right, left)) if c is not None]
+        columns = set().union(*found) if found else _sharing_a_factor(left.terms, right.terms)
+        unlike.update(name for column in columns for name in left.terms.get(column, ()))
+    return unlike
+
+
+def _resting_on(analysis: Analysis, inputs: set[str]) -> set[str]:
+    """The terms of a transform that use any of these of its source."""
+    if not inputs:
+        return set()
+    assert isinstance(analysis.kernel, Transformed)
+    assert analysis.source is not None
+    values = analysis.source.evaluate().values
+    spoilt: Held = np.where(analysis.source.names.isin(inputs), np.nan, values)
+    with jax.enable_x64():
+        new = analysis.kernel.function(spoilt)
+    return set(analysis.names[np.isnan(new)])
+
+
+def _changed(own: Coefficients, guest: Coefficients) -> set[str] | None:
+    """The columns whose coefficients differ in meaning, seen by making both designs of own's rows.
+
+    None if the guest's cannot be made, as when these rows have a level that it never saw.
+    """
+    try:
+        matrices = [model.design(own.rows) for model in (own, guest)]
+    except DataError:
+        return None
+    if list(own.terms) == list(guest.terms) and np.array_equal(matrices[0], matrices[1]):
+        return set()
+    ours, theirs = (m / np.maximum(np.linalg.norm(m, axis=0), 1e-300) for m in matrices)
+    names, changed = list(own.terms), set()
+    # Centring and scaling by the data's own mean keep a column in this span; other knots do not.
+    span = np.linalg.qr(np.column_stack([ours, np.ones(len(ours))]))[0]
+    outside = np.linalg.norm(theirs - span @ (span.T @ theirs), axis=0) > _ROUNDING
+    for name, column, moved in zip(guest.terms, theirs.T, outside, strict=True):
+        if moved:
+            changed |= {"Intercept", *(n for n in names if _stem(n) == _stem(name))}
+        elif name not in names:  # the columns that stand in for it take its effect too
+            changed.update(np.array(names)[np.abs(np.linalg.lstsq(ours, column)[0]) > _ROUNDING])
+    return changed
+
+
+def _stem(name: str) -> str:
+    """A column's name without its level or its number in a basis."""
+    return re.sub(r"\[[^\]]*\](?=:|$)", "", name)
+
+
+def _sharing_a_factor(left: Collection[str], right: Collection[str]) -> set[str]:
+    """By names alone: the terms that would change if a missing level were the reference."""
+    odd = [set(_stem(name).split(":")) for name in {*left} ^ {*right} if "[T." in name]
+    return {
+        name
+        for name in left
+        if any(set(_stem(name).split(":")) - {"Intercept"} <= parts for parts in odd)
+    }
