@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import formulaic
-from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
 
@@ -57,7 +56,7 @@ class Formula:
     def _terms(self, source: str) -> Any:
         try:
             return formulaic.Formula(source)
-        except (FormulaicError, SyntaxError, TypeError, ValueError, StopIteration) as error:
+        except Exception as error:  # some malformed text trips the parser in its own code
             reason = self._written(str(error).partition("\n")[0].rstrip("."))
             hint = syntax_hint(source)
             if re.search(r"\(\s*\w+\s*\|", source):

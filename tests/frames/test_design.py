@@ -73,6 +73,7 @@ def test_conditions(text, rows):
         ("I(k == 1 & x > 2)", "bind before"),
         ("lag(x)", "subjects and visits"),
         ("x +", "not valid"),
+        ("(]", "not valid"),
         ("k ~ x", "no outcome"),
         ("x + x**2", r"I\(x\*\*2\)"),
         ("np.log(k)^3", r"I\(np.log\(k\)\*\*3\)"),
