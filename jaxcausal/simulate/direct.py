@@ -18,7 +18,14 @@ _STATE = ("new_hsv2", "concurrent", "diaphragm")  # the time-dependent confounde
 
 
 def mira(
-    size: int = 5000, *, seed: int = 0, visits: int = 8, sparse: bool = True, dropout: float = 0.0
+    size: int = 5000,
+    *,
+    seed: int = 0,
+    visits: int = 8,
+    sparse: bool = True,
+    dropout: float = 0.0,
+    enrolment_confounding: float = 0.0,
+    enrolment: str = "regime",
 ) -> Simulation:
     """A simulated trial in the image of MIRA: a row for each woman and visit, enrolment being 0.
 
@@ -34,13 +41,20 @@ def mira(
             many models by arm and visit have separation. If false, nothing is rare but infection.
         dropout: About the chance, at each visit, of leaving before the test; it is higher for
             women at higher risk. If positive, `stayed` is 0 in that row and `hiv` is missing.
+        enrolment_confounding: The log odds ratio of condom use at enrolment for each risk factor:
+            `concurrent`, `partner_positive`, `hsv2` and not `cohabiting`. At 0 that use is random.
+        enrolment: Which truth to give, as in `longitudinal_direct_effect`. With "regime" the
+            regimes hold at enrolment too, and with "confounder" from visit 1. It changes no data.
     """
     check_count("size", size)
     check_count("visits", visits)
     if not 0 <= dropout < 1:
         raise ValueError(f"dropout must be at least 0 and below 1; got {dropout!r}.")
+    if not np.isfinite(enrolment_confounding):
+        raise ValueError(f"enrolment_confounding must be finite; got {enrolment_confounding!r}.")
+    check_choice("enrolment", enrolment, ("regime", "confounder"))
     rng = np.random.default_rng(check_count("seed", seed, least=0))
-    law = _Mira(sparse)
+    law = _Mira(sparse, enrolment_confounding)
 
     def draw(chance: np.ndarray | float) -> np.ndarray:
         return (rng.random(size) < chance).astype(int)
@@ -48,6 +62,8 @@ def mira(
     women = law.enrol(rng, size)
     zero = np.zeros(size, int)
     now = {"sex": zero + 1, "new_hsv2": zero, "concurrent": draw(law.CONCURRENT), "diaphragm": zero}
+    if enrolment_confounding:
+        women["condom_at_entry"] = draw(law.condom_at_entry(women, now))
     now |= {"condom": women["condom_at_entry"], "stayed": zero + 1, "hiv": zero}
     rows, present = [pd.DataFrame({"visit": 0, **now})], np.ones(size, bool)
     earlier_use = np.zeros(size)
@@ -71,17 +87,17 @@ def mira(
     else:
         data = data.drop(columns="stayed")
     data = data.sort_values(["subject", "visit"], ignore_index=True)
-    risks = np.array([[law.risk(arm, use, visits) for use in (0, 1)] for arm in (0, 1)])
+    risks = np.array([[law.risk(arm, use, visits, enrolment) for use in (0, 1)] for arm in (0, 1)])
     return Simulation(data, _truth(risks, ["never", "always"], "regime"))
 
 
 class _Mira:
     """The chances that both the sampler and the exact risks use."""
 
-    CONCURRENT = 0.27  # at enrolment
+    CONCURRENT, CONDOM = 0.27, 0.6  # at enrolment
 
-    def __init__(self, sparse: bool) -> None:
-        self.sparse = sparse
+    def __init__(self, sparse: bool, enrolment_confounding: float) -> None:
+        self.sparse, self.enrolment_confounding = sparse, enrolment_confounding
         # The baseline traits that bear on infection. They are independent of each other.
         self.traits = {
             "cohabiting": 0.67,
@@ -96,7 +112,7 @@ class _Mira:
             "partner_employed": 0.78,
             "decides_condom": 0.35,
             "alcohol": 0.06 if self.sparse else 0.25,
-            "condom_at_entry": 0.6,
+            "condom_at_entry": self.CONDOM,
         }
         age = np.minimum(18 + rng.gamma(2.0, 5.0, size), 49).round()
         return {
@@ -109,6 +125,10 @@ class _Mira:
             "contraception": rng.choice(["none", "pill", "injection"], size, p=[0.4, 0.35, 0.25]),
             **{name: (rng.random(size) < share).astype(int) for name, share in shares.items()},
         }
+
+    def condom_at_entry(self, women: Columns, now: Columns) -> np.ndarray:
+        risky = now["concurrent"] + women["partner_positive"] + women["hsv2"] - women["cohabiting"]
+        return expit(logit(self.CONDOM) + self.enrolment_confounding * risky)
 
     def sex(self, women: Columns, before: Columns) -> np.ndarray:
         return expit(
@@ -163,7 +183,7 @@ class _Mira:
             - 0.3 * women["cohabiting"]
         )
 
-    def risk(self, arm: int, condom: int, visits: int) -> float:
+    def risk(self, arm: int, condom: int, visits: int, enrolment: str) -> float:
         """The g-formula, summed over every kind of woman and every step of the confounders."""
         kinds = np.array(list(product(range(len(_SITES)), *[(0, 1)] * len(self.traits))))
         women = dict(zip(["site", *self.traits], kinds.T[:, :, None, None], strict=True))
@@ -176,28 +196,45 @@ class _Mira:
         def chance(of: np.ndarray, one: np.ndarray | float) -> np.ndarray:
             return np.where(of == 1, one, 1 - one)
 
-        # Kind of woman by state before by state now.
-        step = np.ones(())
-        for name in _STATE:
-            step = step * chance(now[name], self.confounder(name, women, before, now))
+        def transitions(used: int) -> np.ndarray:
+            """Kind of woman by state before by state now, given condom use before."""
+            step, past = np.ones(()), before | {"condom": np.asarray(used)}
+            for name in _STATE:
+                step = step * chance(now[name], self.confounder(name, women, past, now))
+            return step
+
+        first = later = transitions(condom)
+        if enrolment == "confounder":
+            users = self.condom_at_entry(women, before)
+            first = users * transitions(1) + (1 - users) * transitions(0)
         uninfected = np.array(list(_SITES.values()))[women["site"]]
         for name, share in self.traits.items():
             uninfected = uninfected * chance(women[name], share)
         uninfected = uninfected * chance(now["concurrent"], self.CONCURRENT)
         uninfected = uninfected * (1 - now["new_hsv2"]) * (1 - now["diaphragm"])
         for visit in range(1, visits + 1):
+            step = first if visit == 1 else later
             uninfected = (uninfected @ step) * (1 - self.infection(women, now, visit))
         return float(1 - uninfected.sum())
 
 
 def mediated_trial(
-    size: int = 2000, *, seed: int = 0, mediator_levels: int = 2, outcome: str = "binary"
+    size: int = 2000,
+    *,
+    seed: int = 0,
+    mediator_levels: int = 2,
+    outcome: str = "binary",
+    mediator_confounding: float = 0.7,
 ) -> Simulation:
     """A simulated trial with one row for each subject, for `direct_effect`.
 
     `frailty` (baseline) and `gel` (which the arm affects) confound the mediator `use`, coded from
     0, and the outcome `y`, which is "binary" or "continuous". The right models are
     "use ~ arm + frailty + gel" and "y ~ arm * use + frailty + gel". The truth is by quadrature.
+
+    Args:
+        mediator_confounding: The log odds ratio of the last level of `use` against the first, per
+            standard deviation of `frailty`. Larger values make the weights heavier.
     """
     check_count("size", size)
     check_choice("outcome", outcome, ("binary", "continuous"))
@@ -214,7 +251,8 @@ def mediated_trial(
 
     arm, frailty = rng.permutation(size) % 2, rng.normal(size=size)
     gel = (rng.random(size) < gel_chance(arm, frailty)).astype(int)
-    chances = softmax(np.outer(0.8 - 0.5 * arm + 0.7 * frailty - 0.8 * gel, doses), axis=1)
+    log_odds = 0.8 - 0.5 * arm + mediator_confounding * frailty - 0.8 * gel
+    chances = softmax(np.outer(log_odds, doses), axis=1)
     use = (rng.random((size, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
     expected = mean(arm, doses[use], frailty, gel)
     y = rng.binomial(1, expected) if outcome == "binary" else rng.normal(expected)

@@ -66,6 +66,7 @@ def test_without_an_arm_it_is_the_average_effect_in_nhefs(outcome):
     assert_allclose(np.sqrt(variance), fixed["se"], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:truncate=4 cuts")
 @pytest.mark.parametrize(
     "options", [{}, {"normalize": False, "confounding": -0.4}, {"truncate": 4, "confounding": 0.7}]
 )
@@ -163,6 +164,19 @@ def test_a_mediator_model_without_the_arm_is_warned_of(trial):
 def test_impossible_requests_are_refused(trial, options, message):
     with pytest.raises(ValueError, match=message):
         analyse(trial.data, **options)
+
+
+def test_a_cap_that_cuts_much_is_warned_of(trial):
+    with pytest.warns(jc.EstimationWarning, match="truncate=3 cuts .* of the total weight"):
+        analyse(trial.data, truncate=3)
+
+
+def test_a_level_that_some_subjects_could_hardly_have_is_warned_of(trial):
+    """No observed weight is extreme, as none of those subjects has that level."""
+    data = trial.data.copy()
+    data.loc[data.query("use == 2").index[:3], "frailty"] = 12.0
+    with pytest.warns(jc.EstimationWarning, match="seldom has anyone to stand for them"):
+        analyse(data)
 
 
 def test_figures_show_the_diagnostics(trial, fit):

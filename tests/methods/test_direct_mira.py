@@ -9,7 +9,9 @@ from bench.peers.direct import TERMS, Mira
 from bench.speed.direct import analyse
 from tests import support
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(separation|extreme):jaxcausal.EstimationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(separation|extreme|as few as):jaxcausal.EstimationWarning"
+)
 SIZE, VISITS = 4000, 3
 
 
@@ -113,6 +115,24 @@ def test_the_simulators_truth_is_the_risk_of_women_made_to_follow_the_regime(mon
     risks = data.groupby("arm")["hiv"].sum() / 50_000
     expected = truth[["risk[0,never]", "risk[1,never]"]]
     assert_allclose(risks, expected, atol=3 * np.sqrt(expected.max() / 50_000))
+
+
+def test_the_simulator_can_confound_enrolment_and_leave_it_out_of_the_regime(monkeypatch):
+    law = jc.simulate.direct._Mira
+    confounder = law.confounder
+    monkeypatch.setattr(law, "sex", lambda *_: 1.0)
+    monkeypatch.setattr(law, "condom", lambda *_: 0.0)
+    # So that use at enrolment has an effect large enough to tell the two truths apart.
+    monkeypatch.setattr(
+        law, "confounder", lambda *a: confounder(*a) * (1 - a[3]["condom"] * (a[1] == "concurrent"))
+    )
+    options = {"visits": 1, "enrolment_confounding": 1.5}
+    data, truth = jc.simulate.mira(100_000, enrolment="confounder", **options)
+    use = data.query("visit == 0").groupby("hsv2")["condom"].mean()
+    assert use[1] - use[0] > 0.2
+    risk = data.query("visit == 1 and arm == 0")["hiv"].mean()
+    other = jc.simulate.mira(1, **options).truth["risk[0,never]"]
+    assert abs(risk - truth["risk[0,never]"]) < 3 * np.sqrt(risk / 50_000) < abs(risk - other)
 
 
 def test_the_sparse_simulator_has_rare_abstinence_and_few_diaphragms_among_controls(trial):

@@ -112,9 +112,10 @@ def test_a_regime_with_no_events_has_a_risk_of_0_and_an_interval(cohort):
     assert row["estimate"] == row["conf_low"] == 0 < row["conf_high"] < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:Some weights are extreme")
 def test_models_that_miss_the_estimand_are_warned_of(cohort):
     with pytest.warns(jc.EstimationWarning, match="keep the hazard model to those rows"):
-        analyse(cohort.fillna(0), hazard=jc.HazardModel("y ~ use * lag(use)"), truncate=20)
+        analyse(cohort.fillna(0), hazard=jc.HazardModel("y ~ use * lag(use)"))
     with pytest.warns(jc.EstimationWarning, match="'ill', which changes over visits"):
         analyse(cohort, hazard=jc.HazardModel("y ~ use + lag(use) + ill", where="stayed == 1"))
 

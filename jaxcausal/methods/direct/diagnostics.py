@@ -8,9 +8,14 @@ import pandas as pd
 
 from ...frames.design import Design
 from ...inference import weighting
+from ...inference.analysis import Evaluation
 from ...numerics.glm import Glm, GlmFit
+from ...options import few
 
 _NEAR_ZERO = 0.01
+_FEW_EVENTS = 8  # effective events behind a risk; with about half as many, intervals undercover
+_UNEQUAL = 0.5  # the weights' coefficient of variation
+_MANY_ROWS, _MUCH_WEIGHT = 0.1, 0.1  # the shares that a cap may cut without a warning
 
 
 class Weighted(NamedTuple):
@@ -34,6 +39,19 @@ class Weighted(NamedTuple):
     def warnings(self) -> list[str]:
         return weighting.extreme_weights(*self)
 
+    def cap_warnings(self, remedy: str) -> list[str]:
+        """A warning, if truncation does more than trim a few weights."""
+        cut = self.raw > self.used
+        rows = np.average(cut, weights=self.sizes)
+        weight = 1 - (self.sizes @ self.used) / (self.sizes @ self.raw)
+        if rows <= _MANY_ROWS and weight <= _MUCH_WEIGHT:
+            return []
+        return [
+            f"truncate={self.used.max():g} cuts {rows:.1%} of the rows and {weight:.0%} of the "
+            "total weight. A cap is for a few extreme weights; this one brings back confounding, "
+            f"which the intervals do not allow for. {remedy}"
+        ]
+
     def overall(self, index: pd.Index) -> dict[str, Any]:
         return weighting.weight_diagnostics(self.raw, self.used, index, self.counts)
 
@@ -45,6 +63,51 @@ class Weighted(NamedTuple):
             "truncated": int(self.sizes[self.raw != self.used].sum()),
             "raw_max": self.raw.max(),
         }
+
+
+def few_events_warnings(found: Evaluation, terms: Sequence[str], weights: np.ndarray) -> list[str]:
+    """A warning, if some risk rests on a handful of events whose weights are unequal.
+
+    The sandwich variance is then too small whenever the heavier rows happen to have no event.
+    """
+    if weights.std() <= _UNEQUAL * weights.mean():
+        return []
+    places = found.analysis.names.get_indexer(terms)
+    risks, errors = found.values[places], found.errors[places]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        events = np.minimum(risks, 1 - risks) * risks * (1 - risks) / errors**2
+    thin = (events > 0) & (events < _FEW_EVENTS)
+    if not thin.any():
+        return []
+    return [
+        f"After weighting, {few(np.array(terms)[thin])} rests on the equivalent of as few as "
+        f"{events[thin].min():.1f} events (or non-events). Its intervals may be too narrow, those "
+        "of differences most of all. Stabilized weights, or a hazard model with fewer terms and "
+        "strata, would give it more."
+    ]
+
+
+def rare_level_warnings(
+    probabilities: np.ndarray, in_arm: np.ndarray, occupied: np.ndarray, sizes: np.ndarray
+) -> list[str]:
+    """A warning, if a risk's variance hinges on subjects whom a sample seldom has at that level.
+
+    The observed weights cannot show this: intervals are too narrow just when the heavy ones are
+    absent. So it takes Satterthwaite's degrees of freedom for the sum of the squared weights, in
+    expectation under the fitted `probabilities`, which are row by level.
+    """
+    inverse = 1 / np.maximum(probabilities, 1e-50)
+    members = in_arm.T * sizes
+    thin = occupied & ((members @ inverse) ** 2 < members @ inverse**3)
+    if not thin.any():
+        return []
+    smallest = probabilities[in_arm @ thin > 0].min()
+    return [
+        f"Some subjects have a fitted probability as low as {smallest:.2g} of a level of the "
+        "mediator, so a sample of this size seldom has anyone to stand for them, and the intervals "
+        "may be too narrow. Check positivity in diagnostics; restrict the analysis to subjects who "
+        "could have any level, or merge rare levels."
+    ]
 
 
 def positivity(chances: np.ndarray, observed: np.ndarray, sizes: np.ndarray) -> dict[str, float]:

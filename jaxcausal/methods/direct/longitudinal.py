@@ -2,27 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ...errors import DataError
+from ...errors import DataError, EstimationError
 from ...frames.frame import Data, Levels, Missing
 from ...frames.units import find_units
-from ...inference.analysis import Analysis, describe_variance
+from ...inference.analysis import Analysis, Evaluation, describe_variance
 from ...inference.fit import publish
 from ...inference.terms import label
 from ...numerics.rows import Rows
 from ...numerics.status import Status
-from ...options import few
+from ...options import check_choice, few
 from .contrasts import EdgeLimits, Report, cap
-from .diagnostics import Weighted
+from .diagnostics import Weighted, few_events_warnings
+from .dropout import follow_up, set_dropout_aside
+from .enrolment import enrolment_warnings
 from .kernel import Factors, Hazards, Longitudinal
+from .model_checks import check_roles, numerator_warnings
 from .models import HazardModel, Parsed, WeightModel
 from .panel import Fitted, Panel, read_panel
+from .persistence import persistence_warnings
 from .regimes import Regimes, Scenarios, fixed_columns, lay_out
 from .results import Layout, LongitudinalDirectEffectFit, VisitContext
-from .visit_diagnostics import model_diagnostics, visit_diagnostics, weight_model_diagnostics
+from .visit_diagnostics import (
+    factors_by_row,
+    fitted_hazards,
+    model_diagnostics,
+    visit_diagnostics,
+    weight_model_diagnostics,
+)
 
 
 def longitudinal_direct_effect(
@@ -35,6 +45,7 @@ def longitudinal_direct_effect(
     regimes: Regimes,
     arm: str | None = None,
     start: Any = None,
+    enrolment: Literal["regime", "confounder"] = "regime",
     truncate: float | None = None,
     cluster: str | None = None,
     levels: Levels = None,
@@ -50,8 +61,8 @@ def longitudinal_direct_effect(
 
     `risk_ratio[regime]` and `risk_difference[regime]` compare the arms; `regime_ratio[arm,regime]`
     and `regime_difference[arm,regime]` compare a regime with the first; `itt_` terms are unweighted
-    Kaplan-Meier risks. Standard errors allow for the estimated weights, and the bootstrap
-    resamples subjects and refits every model.
+    Kaplan-Meier risks, in which a row of dropout is no follow-up. Standard errors allow for the
+    estimated weights, and the bootstrap resamples subjects and refits every model.
 
     Args:
         data: A row for each subject and visit, up to the event or the end of follow-up.
@@ -65,20 +76,26 @@ def longitudinal_direct_effect(
         arm: A binary column. Without it, the terms are `risk[regime]` and its contrasts with the
             first regime: a plain marginal structural model.
         start: The first visit at risk. Earlier rows only give history and baseline values.
-        truncate: The largest weight allowed; a sensitivity parameter.
+        enrolment: What a treatment's values before `start` are. With "regime", as in the paper,
+            the regimes set them too, though no weight covers them. With "confounder", which is
+            recommended, only the weights' denominators read them: in the numerators and the
+            hazard model, histories begin at `start`.
+        truncate: The largest weight allowed; a sensitivity parameter. It is for stabilized weights.
         cluster: The column of independent units; by default each subject is one.
         levels: The order of a column's values, as in {"arm": ("placebo", "active")}.
         missing: "error", or "drop" to end a subject's rows at the first with a missing value.
     """
+    check_choice("enrolment", enrolment, ("regime", "confounder"))
     assumptions = {"truncate": cap(truncate)}
     models, structural = _parse(weights, hazard)
     fixed = fixed_columns(regimes, [subject, time, arm, structural.name])
     panel = read_panel(
-        data, models, structural, fixed, time=time, arm=arm, start=start,
+        data, models, structural, fixed, time=time, arm=arm, start=start, enrolment=enrolment,
         subject=subject, cluster=cluster, levels=levels, missing=missing,
     )  # fmt: skip
+    warnings = check_roles(models, structural, fixed, arm)
+    dropout = set_dropout_aside(panel, models, structural, regimes)
     frame, history = panel.frame, panel.history
-    warnings = _check_models(models, structural, fixed, time, arm)
     units = find_units(frame)
     group, arms = np.zeros(len(frame), int), []
     if arm is not None:
@@ -92,7 +109,7 @@ def longitudinal_direct_effect(
             stacks.setdefault((role, frozenset(model.by)), []).append(panel.cut(model, role))
     strata = panel.cut(structural, "hazard")
     scenarios = lay_out(panel, strata, regimes, arm)
-    tallies = _tallies(panel, strata.response, group)
+    tallies = _tallies(panel, strata.response, dropout, group)
     defined = _defined(scenarios, tallies, structural)
 
     layout = Layout(panel.visits, arms, list(regimes))
@@ -114,6 +131,7 @@ def longitudinal_direct_effect(
             if arms
             else f"Effect of regimes of {held} on {event}"
         )
+        + (f" from {time} {label(panel.visits[0])} on" if panel.restarts else "")
         + f" ({'weighted' if models else 'unweighted'} marginal structural model)",
         variance=describe_variance("sandwich", cluster or subject)[0]
         + (", allowing for the fitted weights" if models else ""),
@@ -125,16 +143,31 @@ def longitudinal_direct_effect(
                 "regime are arbitrary. Use fewer terms or strata."
             ),
         },
-    ).solve()
+    ).evaluate()
+
+    parts = list(stacks.values())
+    factors = factors_by_row(parts, found.details)
+    faults, treatments = [], {*fixed, *(model.name for model in models)}
+    for part in (part for stack in parts for part in stack):
+        if part.role == "numerator":
+            warnings += numerator_warnings(panel, part, strata, treatments)
+        else:
+            faults += persistence_warnings(panel, part, 1 / factors[part.model, part.role])
+    _require_estimate(found, faults)
 
     raw = found.details.weights.raw.ravel()[panel.cell]
     weighted = Weighted(raw, np.minimum(raw, found.assumptions["truncate"]))
-    parts = list(stacks.values())
     used = panel.active & panel.applies(structural)
     diagnostics = visit_diagnostics(panel, weighted, used, group, layout, scenarios.followed)
-    more, observed = weight_model_diagnostics(panel, weighted, parts, found.details)
+    more, observed = weight_model_diagnostics(panel, weighted, parts, factors)
     diagnostics["models"], notes = model_diagnostics([*parts, [strata]], kernel, found.details)
-    warnings += [*scenarios.warnings, *notes, *weighted.take(used).warnings()]
+    if panel.lead:
+        hazards = fitted_hazards(strata, kernel, found.details)
+        fitted = [part for stack in parts for part in stack]
+        warnings += enrolment_warnings(panel, fitted, strata, fixed, weighted.used, hazards)
+    warnings += [*faults, *scenarios.warnings, *notes, *weighted.take(used).warnings()]
+    warnings += weighted.take(used).cap_warnings(_cap_remedy(models))
+    warnings += few_events_warnings(found, report.named("risk"), weighted.used[used])
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
         warnings.append(
             f"There is no estimate of {few(lost)}: the data have no rows, or no variation, from "
@@ -164,49 +197,27 @@ def _parse(weights: Any, hazard: Any) -> tuple[list[Parsed], Parsed]:
     return [Parsed(model) for model in listed], Parsed(hazard)
 
 
-def _check_models(
-    models: Sequence[Parsed], hazard: Parsed, fixed: Sequence[str], time: str, arm: str | None
-) -> list[str]:
-    """Warnings about models that fit well enough, but not to the estimand."""
-    if arm is not None and arm not in hazard.inputs:
-        raise DataError(
-            f"The hazard model lacks the arm {arm!r}, so the arms would have the same risks. Put "
-            "it in the formula, or in by=."
-        )
-    warnings = []
-    modelled = {model.name for model in models}
-    if hazard.name in modelled:
-        raise DataError(f"The outcome {hazard.name!r} cannot have a weight model.")
-    if models and (bare := [name for name in fixed if name not in modelled]):
-        warnings.append(
-            f"The regimes set {few(bare)}, which has no weight model, so nothing adjusts for its "
-            "confounders."
-        )
-    if idle := sorted(modelled - {*fixed, *hazard.inputs, *hazard.conditions}):
-        warnings.append(
-            f"{few(idle)} has a weight model, but neither the regimes nor the hazard model use it. "
-            "If it marks staying in the study, keep the hazard model to those rows with where=."
-        )
-    allowed = {time, *modelled, *fixed, *hazard.inputs, *hazard.conditions}
-    for model in models:
-        if arm is not None and model.name in fixed and arm not in model.inputs + model.conditions:
-            warnings.append(
-                f"The weight model for {model.name!r} lacks the arm {arm!r}. Unless the arm has no "
-                "effect of its own on it, the estimates are biased."
-            )
-        given = [] if model.numerator is None else [*model.numerator.predictors, *model.by]
-        if extra := [name for name in dict.fromkeys(given) if name not in allowed]:
-            warnings.append(
-                f"The numerator for {model.name!r} depends on {few(extra)}, which the hazard model "
-                "lacks, so the weights leave its confounding in place. Add it to the hazard model "
-                "if it is a baseline covariate, or else take it out of the numerator and by=."
-            )
-    return warnings
+def _require_estimate(found: Evaluation, faults: Sequence[str]) -> None:
+    """If there is no estimate, a fault in the weight models is the likeliest cause."""
+    if faults and found.status != Status.OK:
+        raise EstimationError(f"There is no estimate. {' '.join(faults)}")
+    found.checked()
 
 
-def _tallies(panel: Panel, outcome: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """A missing outcome censors, unless a later row shows that there was no event."""
-    rows = panel.active & ~(np.isnan(outcome) & panel.last)
+def _cap_remedy(models: Sequence[Parsed]) -> str:
+    if bare := dict.fromkeys(model.name for model in models if model.numerator is None):
+        return (
+            f"Unstabilized weights grow with every visit: give the model for {few(bare)} a "
+            'numerator, such as numerator="1", and raise or remove the cap.'
+        )
+    return "Raise or remove the cap, and check positivity in diagnostics."
+
+
+def _tallies(
+    panel: Panel, outcome: np.ndarray, dropout: np.ndarray, group: np.ndarray
+) -> np.ndarray:
+    """Events and rows at risk, by visit by arm by subject."""
+    rows = follow_up(panel, outcome, dropout)
     tallies = np.zeros((2, panel.shape[0], group.max() + 1, panel.shape[1]))
     visit, subject = np.divmod(panel.cell[rows], panel.shape[1])
     tallies[0, visit, group[rows], subject] = outcome[rows] == 1

@@ -19,10 +19,13 @@ class WeightModel:
     Args:
         formula: The denominator, with the confounders: "condom ~ age + gel + lag(condom)".
         numerator: A right-hand side that stabilizes the weights, such as "lag(condom)" or "1". It
-            may use only what the hazard model does. By default the weights are not stabilized.
+            may read only the columns, and the earlier visits, that the hazard model does. By
+            default the weights are not stabilized.
         by: Columns that split the rows into groups with a model each, such as ["arm", "visit"].
         where: The rows at which the column is in question, such as "sex == 1". Others get a factor
             of 1; there, anything but 0 or 1 is taken as missing, and counts as 0 in histories.
+            A treatment that never stops needs "lag(x) == 0", and one that is given once needs
+            its visit, such as "visit == 0".
     """
 
     formula: str
@@ -73,6 +76,12 @@ class Parsed:
 
         formulas = [self.formula, *filter(None, [self.numerator])]
         self.factors = [factor for formula in formulas for factor in formula.factors.values()]
+        self._denominator = self.formula if isinstance(model, WeightModel) else None
+
+    def reads_enrolment(self, expression: Expression) -> bool:
+        """Whether one of its expressions sees the rows before the start under every option."""
+        factors = self._denominator.factors.values() if self._denominator else ()
+        return any(expression is own for own in (self.where, *factors))
 
     @property
     def inputs(self) -> list[str]:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,18 @@ class Fitted:
     def names(self, columns: np.ndarray) -> list[str]:
         return list(np.array(self.design.names, object)[columns])
 
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.concatenate([group.rows for group in self.groups])
+
+    @cached_property
+    def group_of(self) -> np.ndarray:
+        """Each row's group; -1 for a row that is not fitted."""
+        numbers = np.full(len(self.response), -1)
+        for number, group in enumerate(self.groups):
+            numbers[group.rows] = number
+        return numbers
+
 
 class Panel:
     """A frame with its history. Arrays by row are in the frame's order."""
@@ -59,6 +72,7 @@ class Panel:
         weights: Sequence[Parsed],
         hazard: Parsed,
         fixed: Collection[str],
+        enrolment: str,
     ) -> None:
         self.time, self.history = time, History(frame, time)
         history = self.history
@@ -72,6 +86,10 @@ class Panel:
         self.first = history.previous < 0
         self.last = np.ones(len(frame), bool)
         self.last[history.previous[~self.first]] = False
+        # Each subject's first row from the start on.
+        self.entry = np.flatnonzero(self.active & (self.first | (history.visit == self.lead)))
+        self.restarts = enrolment == "confounder" and self.lead > 0
+        self.regime_history = self.from_start(frame, history)  # for numerators and hazards
         # A grid of visits by subjects, in which the rows from `start` on each have a cell.
         self.shape = (len(self.visits), bucket(len(history.subjects)))
         self.cell = (history.visit - self.lead) * self.shape[1] + history.subject
@@ -96,6 +114,17 @@ class Panel:
                 if known is not None and np.isin(known, (0, 1)).all():
                     self.inside[name] = rows
                     self._forget_codes(name)
+
+    def from_start(self, frame: Frame, history: History) -> History:
+        """The history that regimes set: if enrolment is a confounder, it begins at the start."""
+        if not self.restarts:
+            return history
+        # The earlier rows go to a subject of their own.
+        codes = 2.0 * history.subject + (history.visit >= self.lead)
+        ids = {"subject": Column("subject", frame.index, codes)}
+        restarted = History(replace(frame, ids=ids), self.time)
+        restarted.in_question = history.in_question
+        return restarted
 
     def _forget_codes(self, name: str) -> None:
         """Outside `where`, a code such as 2 for "undefined" is a missing value."""
@@ -122,25 +151,34 @@ class Panel:
                 for name in present:
                     decides = self.active & self.inside.get(name, np.True_)
                     needed[name] |= decides if expression is model.where else rows
+                read = ~self.last
+                if self.restarts and not model.reads_enrolment(expression):
+                    read = read & self.active
                 for name in past:
-                    needed[name] |= ~self.last & self.inside.get(name, np.True_)
+                    needed[name] |= read & self.inside.get(name, np.True_)
         for name in baseline:
             needed[name] |= self.first
         return needed
 
     def undefined(self, models: Sequence[Parsed]) -> dict[str, np.ndarray]:
         """By expression, the rows at which a model needs its value and there is none."""
-        needs = []
+        needs: list[tuple[Expression, np.ndarray]] = []
+        restarted: list[tuple[Expression, np.ndarray]] = []
         for model in models:
             rows = self.active & self.applies(model)
-            needs += [(factor, rows) for factor in model.factors]
+            for factor in model.factors:
+                whole = not self.restarts or model.reads_enrolment(factor)
+                (needs if whole else restarted).append((factor, rows))
             if model.where is not None:  # it simply fails where its column is not in question
                 unasked = [
                     self.frame[name].missing & ~self.inside[name]
                     for name in model.where.present & self.inside.keys()
                 ]
                 needs.append((model.where, self.active & ~np.any(unasked, axis=0)))
-        return undefined(self.frame, needs, self.history)
+        gaps = undefined(self.frame, needs, self.history)
+        for text, rows in undefined(self.frame, restarted, self.regime_history).items():
+            gaps[text] = gaps.get(text, False) | rows
+        return gaps
 
     def for_design(self, frame: Frame, visit: np.ndarray, formula: Formula) -> Frame:
         """`frame`, such that the visits before `start` add no level to a categorical time."""
@@ -159,7 +197,8 @@ class Panel:
             assert model.where is not None
             raise DataError(f"No row from the start meets the condition {model.where.text!r}.")
         frame = self.for_design(self.frame, self.history.visit, formula)
-        design = build_design(frame, formula, self.history, mask)
+        history = self.history if role == "denominator" else self.regime_history
+        design = build_design(frame, formula, history, mask)
         response = self.frame[model.name].binary()
 
         rows = self.history.order[mask[self.history.order]]
@@ -193,6 +232,7 @@ def read_panel(
     time: str,
     arm: str | None,
     start: Any,
+    enrolment: str,
     **options: Any,
 ) -> Panel:
     """`fixed` are the columns that the regimes set, and `options` go to `read`."""
@@ -210,7 +250,7 @@ def read_panel(
         placed = (subject >= 0) & ~np.isin(subject, subject[frame[time].missing])
         if not placed.any():
             return {}
-        panel = Panel(frame.take(placed), time, start, weights, hazard, fixed)
+        panel = Panel(frame.take(placed), time, start, weights, hazard, fixed, enrolment)
         needed = panel.needed(models, baseline)
         excused = {name: placed.copy() for name in frame.columns if name not in (time, arm)}
         for name in excused.keys() & needed.keys():
@@ -219,7 +259,7 @@ def read_panel(
 
     uses = [*(name for model in models for name in model.columns), *fixed]
     frame = read(data, {"time": time, "arm": arm}, uses=uses, visit=time, excuse=excuse, **options)
-    panel = Panel(frame, time, start, weights, hazard, fixed)
+    panel = Panel(frame, time, start, weights, hazard, fixed, enrolment)
     for name, rows in panel.needed(models, baseline).items():
         frame[name].refuse(
             panel.frame[name].missing & rows,
@@ -228,8 +268,7 @@ def read_panel(
         )
     kept = without(frame, panel.undefined(models), options["missing"], time)
     if len(kept) < len(frame):
-        panel = Panel(kept, time, start, weights, hazard, fixed)
-    panel.history.require_last(panel.frame[hazard.name].binary(), hazard.name)
+        panel = Panel(kept, time, start, weights, hazard, fixed, enrolment)
     return panel
 
 

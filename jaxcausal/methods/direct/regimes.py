@@ -47,13 +47,18 @@ def fixed_columns(regimes: Regimes, reserved: Sequence[Any]) -> list[str]:
     return list(plans[0])
 
 
+def schedules(panel: Panel, regimes: Regimes) -> list[dict[str, Column]]:
+    """For each regime, its columns with a row for each visit."""
+    return [
+        {name: _schedule(panel, regime, panel.frame[name], value) for name, value in plan.items()}
+        for regime, plan in regimes.items()
+    ]
+
+
 def lay_out(panel: Panel, hazard: Fitted, regimes: Regimes, arm: str | None) -> Scenarios:
     frame, history, model = panel.frame, panel.history, hazard.model
     visits = len(history.visits)
-    plans = [
-        {name: _schedule(panel, regime, frame[name], value) for name, value in plan.items()}
-        for regime, plan in regimes.items()
-    ]
+    plans = schedules(panel, regimes)
     others = [c for c in dict.fromkeys([*model.inputs, *model.conditions]) if c not in plans[0]]
     common, baseline, warnings = _other_columns(panel, hazard, [c for c in others if c != arm])
 
@@ -74,6 +79,7 @@ def lay_out(panel: Panel, hazard: Fitted, regimes: Regimes, arm: str | None) -> 
     ids = Column("subject", base.index, None, subject, tuple(range(len(examples))), factor=True)
     base = _with(replace(base, ids={"subject": ids}), common, visit)
     past = History(base, panel.time)
+    regime_past = panel.from_start(base, past)
     later = visit >= panel.lead
     arms: list[dict[str, Column]] = [{}]
     if arm is not None:
@@ -90,7 +96,8 @@ def lay_out(panel: Panel, hazard: Fitted, regimes: Regimes, arm: str | None) -> 
                     f"{model.where.text!r} fails at some visit, so the hazard is unknown there. "
                     "Set its columns in the regime; to select subjects, filter the data instead."
                 )
-            design = hazard.design.on(panel.for_design(world, visit, model.formula), past)[later]
+            world_rows = panel.for_design(world, visit, model.formula)
+            design = hazard.design.on(world_rows, regime_past)[later]
             if not np.isfinite(design).all():
                 raise DataError(
                     f"{model.formula.text!r} is not finite under the regime {regime!r}."
@@ -127,7 +134,7 @@ def _other_columns(
     """Of the columns that no regime sets: those that all subjects share, by visit; those that are
     taken at baseline; and warnings."""
     history, model = panel.history, hazard.model
-    fitted = np.concatenate([group.rows for group in hazard.groups])
+    fitted = hazard.rows
     examples = np.unique(history.visit, return_index=True)[1]
     common, baseline, varying = {panel.time: panel.frame[panel.time].take(examples)}, [], []
     for name in (name for name in names if name != panel.time):
@@ -146,7 +153,7 @@ def _other_columns(
     warning = (
         f"The hazard model uses {few(varying)}, which changes over visits and no regime sets. "
         "The risks hold it at each subject's first value. If it is a confounder, it belongs in the "
-        "weight models alone; if it is a treatment's history, write that with lag or past_mean."
+        "denominators alone; if it is a treatment's history, write that with lag or past_mean."
     )
     return common, baseline, [warning] if varying else []
 

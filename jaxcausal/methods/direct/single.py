@@ -21,7 +21,7 @@ from ...numerics.shapes import pad
 from ...numerics.status import Status
 from ...options import few
 from .contrasts import EdgeLimits, Report, cap
-from .diagnostics import Weighted, cell_diagnostics, separated_terms
+from .diagnostics import Weighted, cell_diagnostics, rare_level_warnings, separated_terms
 from .models import modelled_column
 from .results import Context, DirectEffectFit
 from .single_kernel import SingleTime, Standardizer
@@ -145,7 +145,9 @@ def direct_effect(
     diagnostics = cell_diagnostics(
         weighted, frame.index, design, chances, group, arms, level, names
     )
-    warnings += weighted.warnings() + _fit_warnings(found, design, columns)
+    doubts = weighted.warnings() + _fit_warnings(found, design, columns)
+    warnings += doubts or rare_level_warnings(chances, in_arm, occupied, weighted.sizes)
+    warnings += weighted.cap_warnings("Raise or remove it, and check positivity in diagnostics.")
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
         warnings.append(
             f"There is no estimate of {few(lost)}: nobody in that arm has that level of {name!r}"

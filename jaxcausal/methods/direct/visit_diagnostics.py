@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ...inference import weighting
 from ...options import few
 from .diagnostics import Weighted, positivity, separated_terms, table
 from .kernel import Details, Longitudinal
+from .models import Parsed
 from .panel import Fitted, Panel
 from .results import Layout
 
@@ -46,18 +48,32 @@ def visit_diagnostics(
     }
 
 
-def weight_model_diagnostics(
-    panel: Panel, weighted: Weighted, stacks: Stacks, details: Details
-) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Fitted chances, positivity and balance; and beside the chances, what was observed."""
+def factors_by_row(stacks: Stacks, details: Details) -> dict[tuple[Parsed, str], np.ndarray]:
+    """For each weight model and role, what it multiplies each row's weight by."""
     factor = {}
     for parts, values in zip(stacks, details.weights.factors, strict=True):
         models = iter(values)
         for part in parts:
-            factor[part.model, part.role] = by_model = np.ones(len(weighted.raw))
+            factor[part.model, part.role] = by_model = np.ones(len(part.response))
             for group in part.groups:
                 by_model[group.rows] = next(models)[: len(group.rows)]
+    return factor
 
+
+def fitted_hazards(hazard: Fitted, kernel: Longitudinal, details: Details) -> np.ndarray:
+    """The hazard model's probability at each row; NaN at those that it does not fit."""
+    stack, hazards = kernel.hazards.regressions.stack, np.full(len(hazard.response), np.nan)
+    for number, group in enumerate(hazard.groups):
+        fitted = expit(stack.model(number).design @ details.hazards.theta[number])
+        by_row = fitted if stack.pool is None else fitted[np.asarray(stack.pool)[number]]
+        hazards[group.rows] = by_row[: len(group.rows)]
+    return hazards
+
+
+def weight_model_diagnostics(
+    panel: Panel, weighted: Weighted, stacks: Stacks, factor: dict[tuple[Parsed, str], np.ndarray]
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Fitted chances, positivity and balance; and beside the chances, what was observed."""
     chances: dict[str, np.ndarray] = {}
     observed, overlap, balance = {}, {}, {}
     denominators = [part for parts in stacks for part in parts if part.role == "denominator"]

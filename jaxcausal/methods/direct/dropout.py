@@ -1,0 +1,96 @@
+"""The rows that record a subject's leaving the study, and so are no follow-up."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...frames.column import Column
+from ...frames.tidy import tidy
+from .models import Parsed
+from .panel import Panel, comparable
+from .regimes import Regimes, schedules
+
+_EVIDENCE = 5  # rows or expected events, below which a pattern may be a coincidence
+
+
+def set_dropout_aside(
+    panel: Panel, weights: Sequence[Parsed], hazard: Parsed, regimes: Regimes
+) -> np.ndarray:
+    """Find the rows of dropout, clear their codes from the panel's outcome, and check the rest."""
+    plans = schedules(panel, regimes)
+    held = {name: np.concatenate([comparable(plan[name]) for plan in plans]) for name in plans[0]}
+    dropout = _dropout_rows(panel, weights, hazard, held)
+    outcome = _without_codes(panel, hazard.name, dropout & ~panel.applies(hazard))
+    panel.frame = replace(panel.frame, columns={**panel.frame.columns, hazard.name: outcome})
+    panel.history.require_last(np.where(dropout, 0, outcome.binary()), hazard.name)
+    return dropout
+
+
+def _dropout_rows(
+    panel: Panel, weights: Sequence[Parsed], hazard: Parsed, held: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """A mask of the rows at which some column has a value that ends follow-up.
+
+    The column is one that the hazard model's `where` or all the regimes hold at another value, or
+    one with a weight model. `held` has the values that the regimes give to each of their columns.
+    """
+    fitted = panel.active & panel.applies(hazard)
+    dropout = np.zeros(len(fitted), bool)
+    for name in {*hazard.conditions, *held, *(model.name for model in weights)} - {hazard.name}:
+        values = comparable(panel.frame[name])
+        known = panel.active & ~np.isnan(values)
+        # A column that only the hazard model's condition holds needs no further evidence.
+        declared = name in hazard.conditions and name not in held
+        if name in held or declared:
+            kept = np.unique(held[name] if name in held else values[fitted])
+            candidates = [known & (values != kept[0])] if len(kept) == 1 else []
+        else:
+            candidates = [known & (values == value) for value in (0, 1)]
+        for rows in candidates:
+            if rows.any() and _ends_follow_up(panel, rows, panel.frame[hazard.name], declared):
+                dropout |= rows
+    return dropout
+
+
+def _ends_follow_up(panel: Panel, rows: np.ndarray, outcome: Column, declared: bool) -> bool:
+    history = panel.history
+    if panel.last[rows].all():
+        early = rows & (history.visit < len(history.visits) - 1)
+        return declared or early.sum() >= _EVIDENCE
+    if (~rows & (history.lag(rows) == 1)).any():
+        return False
+    # Later rows may only fill out the schedule. If their outcomes vary as the others' do, they
+    # are of subjects who stopped adhering, and whose follow-up went on.
+    values = comparable(outcome)
+    others = pd.Series(values[panel.active & ~rows]).value_counts()
+    shared = others.index.isin(values[rows])
+    if shared.sum() > 1:
+        return False
+    expected = rows.sum() * others[~shared].sum() / max(others.sum(), 1)
+    return declared or not shared.any() or expected >= _EVIDENCE
+
+
+def _without_codes(panel: Panel, name: Any, rows: np.ndarray) -> Column:
+    """The outcome, missing where `rows` have a code such as 9 or "lost" that no other row has."""
+    frame, column = panel.frame, panel.frame[name]
+    values = comparable(column)
+    coded = rows & ~column.missing & ~np.isin(values, values[~rows])
+    if not coded.any() or len(np.unique(values[~column.missing])) <= 2:
+        return column
+    if column.ordered:
+        assert column.codes is not None
+        return replace(column, values=None, codes=np.where(coded, -1, column.codes))
+    given = pd.Series(frame.source.get(name)).iloc[frame.rows].astype(object)
+    return tidy(name, given.mask(coded).infer_objects(), frame.index)
+
+
+def follow_up(panel: Panel, outcome: np.ndarray, dropout: np.ndarray) -> np.ndarray:
+    """The rows at risk. A missing outcome censors, unless the subject has a later one."""
+    history = panel.history
+    seen = np.where(np.isnan(outcome) | dropout, -1, history.visit)
+    latest = np.full(len(history.subjects), -1)
+    np.maximum.at(latest, history.subject, seen)
+    return panel.active & (history.visit <= latest[history.subject])

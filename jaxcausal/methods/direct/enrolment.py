@@ -1,0 +1,140 @@
+"""Whether treatment values from before `start`, which no weight covers, confound the regimes."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from ...options import few
+from .panel import Fitted, Panel, comparable
+
+_LEVEL = 0.002  # of each test, so that a sound analysis is rarely warned
+
+
+def enrolment_warnings(
+    panel: Panel,
+    parts: Sequence[Fitted],
+    hazard: Fitted,
+    fixed: Collection[str],
+    weights: np.ndarray,
+    hazards: np.ndarray,
+) -> list[str]:
+    """`parts` are the weight models; `weights` and the fitted `hazards` are by row.
+
+    An enrolment value matters if something other than a denominator reads it, and if it is
+    associated with the confounders or with the hazard model's residuals.
+    """
+    history, warnings = panel.history, []
+    entry = panel.entry[~panel.first[panel.entry]]
+    if not entry.size:
+        return []
+    enrolled = history.previous[entry]
+    numerators = [part for part in parts if part.role == "numerator"]
+    for name in fixed:
+        models = [p for p in parts if p.role == "denominator" and p.model.name == name]
+        if not models:
+            continue
+        values = np.nan_to_num(models[0].response)
+        given = values[enrolled]
+        # With a history of the column in `where`, some subjects never get a weight for it.
+        gated = any(m.model.where and name in m.model.where.past for m in models)
+        exempt = gated & np.all([m.group_of[entry] < 0 for m in models], axis=0)
+        exempt &= ~np.isnan(models[0].response[entry])
+        read = panel.regime_history is history and any(
+            name in factor.past
+            for part in (hazard, *numerators)
+            for factor in part.design.formula.factors.values()
+        )
+        # A value that all subjects keep at the first visit is weighted there.
+        read &= bool((given != values[entry]).any())
+        if np.ptp(given) == 0 or not (read or exempt.any()):
+            continue
+        if confounders := _associated(panel, models, hazard, fixed, entry, given):
+            evidence = f"is associated with {few(confounders)}"
+        elif _predicts_residuals(panel, hazard, entry, given, weights, hazards):
+            evidence = f"predicts {hazard.model.name!r} beyond the hazard model's terms"
+        else:
+            continue
+        fact = f"The value of {name!r} at enrolment (before start) {evidence}"
+        if exempt.any() and np.ptp(given[exempt]) == 0:
+            warnings.append(
+                f"{fact}. For the {exempt.sum():,} subjects in whom it is {given[exempt][0]:g}, "
+                "where= leaves it with no weight, which confounds the regimes. Leave those "
+                "subjects out of the data; the risks are then those of the others."
+            )
+        elif read:
+            warnings.append(
+                f"{fact}. No weight covers that value, yet the hazard model or a numerator reads "
+                "it, so the risks and the contrasts between regimes are confounded. Pass "
+                'enrolment="confounder", and keep its history in the weight model\'s formula.'
+            )
+    return warnings
+
+
+def _associated(
+    panel: Panel,
+    models: Sequence[Fitted],
+    hazard: Fitted,
+    fixed: Collection[str],
+    entry: np.ndarray,
+    given: np.ndarray,
+) -> list[str]:
+    """The denominators' covariates that predict `given`, beyond the hazard model's own."""
+    adjusted = [name for name in hazard.model.inputs if name not in fixed]
+    inputs = dict.fromkeys(name for part in models for name in part.model.inputs)
+    names = [name for name in inputs if name not in {*adjusted, *fixed, panel.time}]
+    base = np.column_stack([np.ones(len(entry)), *(_columns(panel, n, entry) for n in adjusted)])
+    basis = _orthonormal(base)
+    rest = given - basis @ (basis.T @ given)
+    if rest @ rest < 1e-9:
+        return []
+    p_values = {}
+    for name in names:
+        columns = _columns(panel, name, entry)
+        directions = _orthonormal(columns - basis @ (basis.T @ columns))
+        explained = np.sum((directions.T @ rest) ** 2) / (rest @ rest)
+        if directions.size and explained < 1 - 1e-9:  # a copy of the value is no confounder of it
+            p_values[name] = chdtrc(directions.shape[1], len(rest) * explained)
+    ranked = sorted(p_values, key=p_values.__getitem__)
+    return [name for name in ranked if p_values[name] * len(ranked) < _LEVEL]
+
+
+def _columns(panel: Panel, name: str, entry: np.ndarray) -> np.ndarray:
+    """A covariate at enrolment, standardised; at the first visit if it was not recorded before."""
+    column = panel.frame[name]
+    both = comparable(column)[[panel.history.previous[entry], entry]]
+    values = pd.Series(both[0] if pd.Series(both[0]).nunique() > 1 else both[1])
+    if column.factor:
+        return pd.get_dummies(values).to_numpy(float)
+    return ((values - values.mean()) / values.std()).fillna(0.0).to_numpy()[:, None]
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis for columns whose entries are of order 1."""
+    squares, directions = np.linalg.eigh(columns.T @ columns)
+    kept = squares > 1e-9 * len(columns)
+    return columns @ (directions[:, kept] / np.sqrt(squares[kept]))
+
+
+def _predicts_residuals(
+    panel: Panel,
+    hazard: Fitted,
+    entry: np.ndarray,
+    given: np.ndarray,
+    weights: np.ndarray,
+    hazards: np.ndarray,
+) -> bool:
+    """A robust score test of the enrolment value as one more term of the hazard model."""
+    subject = panel.history.subject
+    value, scores = np.zeros((2, len(panel.history.subjects)))
+    value[subject[entry]] = given
+    for _, rows, kept in hazard.groups:
+        x, added = hazard.design.matrix[np.ix_(rows, kept)], value[subject[rows]]
+        x = x / np.abs(x).max(axis=0)
+        scaled = x.T * (weights[rows] * hazards[rows] * (1 - hazards[rows]))
+        rest = added - x @ np.linalg.lstsq(scaled @ x, scaled @ added)[0]
+        score = weights[rows] * rest * (hazard.response[rows] - hazards[rows])
+        scores += np.bincount(subject[rows], score, len(scores))
+    variance = scores @ scores
+    return bool(variance > 1e-9 and chdtrc(1, scores.sum() ** 2 / variance) < _LEVEL)

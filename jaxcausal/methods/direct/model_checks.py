@@ -1,0 +1,164 @@
+"""Checks that the weight models, the hazard model and the regimes describe one estimand."""
+
+import ast
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...errors import DataError
+from ...frames.expression import Expression, Variable
+from ...numerics.glm_setup import distinct_rows
+from ...options import few
+from .models import Parsed
+from .panel import Fitted, Panel, comparable
+
+Reading = tuple[str, int]  # a column, and how many visits before the row's own
+
+
+def check_roles(
+    models: Sequence[Parsed], hazard: Parsed, fixed: Sequence[str], arm: str | None
+) -> list[str]:
+    """Warnings about columns that a model lacks, or that have a model and no use."""
+    if arm is not None and arm not in hazard.inputs:
+        raise DataError(
+            f"The hazard model lacks the arm {arm!r}, so the arms would have the same risks. Put "
+            "it in the formula, or in by=."
+        )
+    warnings = []
+    modelled = {model.name for model in models}
+    if hazard.name in modelled:
+        raise DataError(f"The outcome {hazard.name!r} cannot have a weight model.")
+    if models and (bare := [name for name in fixed if name not in modelled]):
+        warnings.append(
+            f"The regimes set {few(bare)}, which has no weight model, so nothing adjusts for its "
+            "confounders."
+        )
+    if idle := sorted(modelled - {*fixed, *hazard.inputs, *hazard.conditions}):
+        warnings.append(
+            f"{few(idle)} has a weight model, but neither the regimes nor the hazard model use it. "
+            "If it marks staying in the study, keep the hazard model to those rows with where=."
+        )
+    for model in models:
+        if arm is not None and model.name in fixed and arm not in model.inputs + model.conditions:
+            warnings.append(
+                f"The weight model for {model.name!r} lacks the arm {arm!r}. Unless the arm has no "
+                "effect of its own on it, the estimates are biased."
+            )
+    return warnings
+
+
+def numerator_warnings(
+    panel: Panel, numerator: Fitted, hazard: Fitted, treatments: Collection[str]
+) -> list[str]:
+    """Weighting leaves a treatment associated with whatever its numerator reads.
+
+    `treatments` are the columns that have a weight model or that the regimes set.
+    """
+    title = f"The numerator for {numerator.model.name!r}"
+    unread = _unread(panel, numerator, hazard)
+    histories = [name for name in unread if name in treatments and 0 not in unread[name]]
+    warnings = []
+    if covariates := [name for name in unread if name not in histories]:
+        warnings.append(
+            f"{title} depends on {few(covariates)}, which the hazard model lacks, so the weights "
+            "leave its confounding in place. Add it to the hazard model if it is a baseline "
+            "covariate, or else take it out of the numerator and by=."
+        )
+    if histories:
+        warnings.append(
+            f"{title} reads earlier values of {few(histories)} that the hazard model does not. The "
+            "weights leave them associated with the present value, which takes on their effect "
+            "and their confounding. Add the numerator's lag or past_mean terms to the hazard "
+            "model, or take them out of the numerator if they have no effect on the outcome."
+        )
+    if not unread and (finer := _read_more_finely(panel, numerator, hazard, treatments)):
+        warnings.append(
+            f"{title} reads {few(finer)} in more detail than the hazard model does, so the weights "
+            "leave some of its confounding in place. Use the same terms in both."
+        )
+    return warnings
+
+
+def _unread(panel: Panel, numerator: Fitted, hazard: Fitted) -> dict[str, list[int]]:
+    """By column, the lags at which the numerator reads it and the hazard model does not."""
+    history, rows = panel.regime_history, numerator.rows
+    visits, model = len(history.visits), hazard.model
+    known = _readings(hazard.design.formula.factors.values(), model.by, visits)
+    known |= _readings(filter(None, [model.where]), (), visits)
+    columns = {name for name, _ in known}
+    unread: dict[str, list[int]] = {}
+    wanted = _readings(numerator.design.formula.factors.values(), numerator.model.by, visits)
+    for name, lag in sorted(wanted - known, key=str):
+        if name in unread and lag:
+            continue
+        values = comparable(panel.frame[name])
+        if name in columns and (lag == 0 or _constant_within(values, panel.history.subject)):
+            continue
+        # What the visit determines is the same for all subjects, and confounds nothing.
+        if not _constant_within(history.lag(values, lag)[rows], history.visit[rows]):
+            unread.setdefault(name, []).append(lag)
+    return unread
+
+
+def _read_more_finely(
+    panel: Panel, numerator: Fitted, hazard: Fitted, treatments: Collection[str]
+) -> list[str]:
+    """Covariates by which the numerator tells apart rows that are alike to the hazard model."""
+    factors = hazard.design.formula.factors
+    whole = {*hazard.model.by, *(f.text for f in factors.values() if f.bare)}
+    read = [
+        name
+        for text, factor in numerator.design.formula.factors.items()
+        if text not in factors
+        for name in factor.columns
+    ]
+    names = dict.fromkeys([*read, *numerator.model.by])
+    suspects = [name for name in names if name not in {*whole, *treatments, panel.time}]
+    if not suspects:
+        return []
+    # At a subject's first visit at risk, there is least history to tell the rows apart.
+    rows = np.intersect1d(np.intersect1d(numerator.rows, hazard.rows), panel.entry)
+    if not rows.size:
+        return []
+    history = panel.regime_history
+    pasts = [
+        history.lag(comparable(panel.frame[name]), lag)[rows]
+        for name in treatments
+        for lag in range(panel.lead + 1)
+    ]
+    alike = distinct_rows(
+        hazard.design.matrix[rows], hazard.group_of[rows], history.visit[rows], *pasts
+    )[1]
+    if _constant_within(
+        np.column_stack([numerator.design.matrix[rows], numerator.group_of[rows]]), alike
+    ):
+        return []
+    return [n for n in suspects if not _constant_within(comparable(panel.frame[n])[rows], alike)]
+
+
+def _constant_within(values: np.ndarray, groups: np.ndarray) -> bool:
+    grouped = pd.DataFrame(values).groupby(groups)
+    return not (grouped.max() > grouped.min()).any(axis=None)
+
+
+def _readings(expressions: Iterable[Expression], by: Iterable[str], visits: int) -> set[Reading]:
+    """What some expressions and grouping columns read, in a schedule of so many visits."""
+    found = {(name, 0) for name in by}
+    for expression in expressions:
+        found |= _walk(expression.tree, {0}, visits)
+    return found
+
+
+def _walk(node: ast.AST, lags: set[int], visits: int) -> set[Reading]:
+    """The columns under a node, each with the lags at which it is read."""
+    match node:
+        case Variable(name=name):
+            return {(name, lag) for lag in lags}
+        case ast.Call(ast.Name("lag" | "past_mean" as function), arguments, keywords):
+            given = [*arguments[1:], *(word.value for word in keywords if word.arg == "k")]
+            k = next((x.value for x in given if isinstance(x, ast.Constant)), 1)
+            assert isinstance(k, int)
+            steps = [k] if function == "lag" else range(k, visits)
+            lags = {lag + step for lag in lags for step in steps if lag + step < visits}
+    return set().union(*(_walk(child, lags, visits) for child in ast.iter_child_nodes(node)))
