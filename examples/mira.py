@@ -34,7 +34,9 @@ fit = jc.longitudinal_direct_effect(
     time="visit",
     arm="arm",
     start=1,
-    truncate=25,
+    # As in the paper. Use at enrolment is random here; in real data, prefer "confounder".
+    enrolment="regime",
+    truncate=25,  # these weights are stabilized, so the cap cuts very few
     weights=[
         jc.WeightModel(f"sex ~ {baseline} + {past('sex', 'condom', *confounders)}", **shared),
         jc.WeightModel(

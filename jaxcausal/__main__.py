@@ -44,21 +44,30 @@ def iv() -> None:
 def direct() -> None:
     """Controlled direct effect: a trial's arm on HIV infection, with condom use held fixed.
 
-    Simulated: 5,000 women and 8 visits. A weight model is fitted for each arm and visit.
+    Simulated: 5,000 women and 8 visits. Stabilized weights adjust for confounders that change.
     """
-    simulated = jc.simulate.mira()
-    confounders = "hsv2 + partner_positive + diaphragm + new_hsv2 + concurrent + age + site"
+    simulated = jc.simulate.mira(enrolment="confounder")
+    confounders = "hsv2 + partner_positive + diaphragm + new_hsv2 + concurrent + cohabiting + site"
     fit = jc.longitudinal_direct_effect(
-        simulated.data, subject="subject", time="visit", arm="arm", start=1, truncate=25,
-        weights=jc.WeightModel(
-            f"condom ~ lag(condom) + {confounders}", numerator="lag(condom)",
-            by=["arm", "visit"], where="sex == 1",
-        ),
+        simulated.data,
+        subject="subject",
+        time="visit",
+        arm="arm",
+        start=1,
+        enrolment="confounder",
+        weights=[
+            jc.WeightModel("sex ~ arm + lag(sex) + cohabiting + lag(concurrent)", numerator="1"),
+            jc.WeightModel(
+                f"condom ~ arm + lag(condom) + past_mean(condom, 2) + {confounders}",
+                numerator="arm + lag(condom) + past_mean(condom)",
+                where="sex == 1",
+            ),
+        ],
         hazard=jc.HazardModel(
-            "hiv ~ visit + site + past_mean(condom)", by=["arm", "condom"], where="sex == 1"
+            "hiv ~ visit + site + condom + past_mean(condom)", by="arm", where="sex == 1"
         ),
         regimes={"never": {"condom": 0, "sex": 1}, "always": {"condom": 1, "sex": 1}},
-    )  # fmt: skip
+    )
     _show(fit, ["risk_ratio[never]", "risk_ratio[always]", "itt_risk_ratio"], simulated)
 
 
