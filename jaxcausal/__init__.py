@@ -8,6 +8,7 @@ import warnings as _warnings
 # SciPy adds warning filters as it is imported, and importing jaxcausal is to change none.
 with _warnings.catch_warnings():
     from . import datasets, simulate
+    from .compose import Sample, estimate
     from .errors import DataError, EstimationError, EstimationWarning
     from .frames.follow_up import split_follow_up
     from .frames.visits import event_at_midpoint, fill_missed_visits, lag_measurements
@@ -39,6 +40,8 @@ with _warnings.catch_warnings():
         principal_moments,
     )
     from .methods.regression import regression
+    from .models.glm.api import Glm
+    from .models.own import Model
     from .numerics.status import Status
 
 __version__ = "0.1.0"
@@ -52,21 +55,25 @@ __all__ = [
     "EstimationError",
     "EstimationWarning",
     "Fit",
+    "Glm",
     "HazardModel",
     "IncidenceFit",
     "InstrumentFit",
     "LongitudinalDirectEffectFit",
+    "Model",
     "PlaceboDesign",
     "PlaceboFit",
     "PlaceboPower",
     "Pooled",
     "PrincipalEffectFit",
+    "Sample",
     "Status",
     "WeightModel",
     "counterfactual_placebo",
     "cumulative_incidence",
     "datasets",
     "direct_effect",
+    "estimate",
     "event_at_midpoint",
     "fill_missed_visits",
     "iv_rate_ratio",

@@ -1,15 +1,17 @@
 """A tidied column, and the checked arrays that it can be read as."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from ..options import few
+from ..options import few, nearest
 from . import text
-from .rounding import tie
+from .rounding import tie, widen
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,32 @@ class Column:
     def take(self, rows: np.ndarray) -> "Column":
         values, codes = (None if x is None else x[rows] for x in (self.values, self.codes))
         return replace(self, index=self.index[rows], values=values, codes=codes)
+
+    def set_to(self, values: Sequence[Any], who: str) -> "Column":
+        """The column with a row for each of these values, which `who` sets it to.
+
+        A column of numbers may take any number. Otherwise a value must be one that the data have.
+        """
+        codes, labels = self.labels()
+        free = not (self.factor or self.ordered or self.spelt or set(labels) <= {0, 1})
+        if free and all(isinstance(value, Real) and np.isfinite(float(value)) for value in values):
+            return Column(self.name, pd.RangeIndex(len(values)), widen(np.array(values)))
+        rows = []
+        for value in values:
+            match = np.zeros(len(codes), bool)
+            if np.ndim(value) == 0 and value in labels:
+                match = codes == labels.index(value)
+            elif (level := self.find(value)) is not None:
+                match = self.named()[0] == self.levels.index(level)
+            elif isinstance(value, Real) and all(isinstance(x, str) for x in labels):
+                match = match if self.values is None else self.values == value  # as 0 or 1
+            if not match.any():
+                raise DataError(
+                    f"{who} sets {self.name!r} to {value!r}, which the data never have. "
+                    f"{nearest(value, labels)}"
+                )
+            rows.append(match.argmax())
+        return self.take(np.array(rows))
 
     def zero_for_gaps(self, rows: np.ndarray) -> "Column":
         """The column with 0, or the label that stands for it, in its missing `rows`."""

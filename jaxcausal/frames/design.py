@@ -41,7 +41,10 @@ class Design:
 
     def independent(self, rows: np.ndarray | slice = slice(None)) -> "Design":
         """Without the columns that earlier ones determine on these rows."""
-        keep = independent_columns(self.matrix[rows])
+        return self.keeping(independent_columns(self.matrix[rows]))
+
+    def keeping(self, keep: np.ndarray) -> "Design":
+        """With only the columns in a mask; the others count as dropped."""
         names = np.array(self.names, object)
         dropped = [*self.dropped, *names[~keep]]
         return replace(self, matrix=self.matrix[:, keep], names=list(names[keep]), dropped=dropped)
@@ -104,17 +107,18 @@ def finished(
         return Fitted(finish(expression.text, values), again)
 
 
-def response(frame: Frame, formula: Formula, history: History | None = None) -> Column:
-    """The formula's left-hand side."""
+def response(frame: Frame, formula: Formula, rows: np.ndarray | None = None) -> Column:
+    """The formula's left-hand side, in all the rows or in those of a mask."""
     left = formula.response
     assert left is not None
+    rows = np.ones(len(frame), bool) if rows is None else rows
     if left.bare:
-        return frame[left.text]
-    data, missing = finished(frame, left, history).values
-    _require(left.text, frame, missing)
+        return frame[left.text].take(rows)
+    data, missing = finished(frame, left).values
+    _require(left.text, frame, missing & rows)
     if len(arrays(data)) > 1 or np.ndim(arrays(data)[0]) > 1:
         raise DataError(f"The left side of {formula.text!r} must give one value for each row.")
-    return tidy(left.text, pd.Series(arrays(data)[0]), frame.index)
+    return tidy(left.text, pd.Series(arrays(data)[0]), frame.index).take(rows)
 
 
 def condition(frame: Frame, where: Expression, history: History | None = None) -> np.ndarray:

@@ -130,6 +130,10 @@ class Formula:
                 )
 
 
+def has_outcome(text: str) -> bool:
+    return not isinstance(text, str) or bool(_sides(text)[0])
+
+
 def _sides(text: str) -> tuple[str, str]:
     """What stands before and after the first ~ outside brackets."""
     depth = 0

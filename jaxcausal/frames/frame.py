@@ -60,6 +60,12 @@ class Frame:
             counts=None if self.counts is None else self.counts[rows],
         )
 
+    def setting(self, values: Mapping[Any, Any]) -> "Frame":
+        """The same rows with some columns set to one value each."""
+        everyone = np.zeros(len(self), int)
+        new = {k: self[k].set_to([value], "at").take(everyone) for k, value in values.items()}
+        return replace(self, columns={**self.columns, **new})
+
     def assign(self, numbers: Mapping[Any, Any]) -> "Frame":
         """The same rows with columns set to numbers: one for all the rows, or one for each."""
         new = {

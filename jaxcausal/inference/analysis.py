@@ -25,6 +25,9 @@ from .kernel import Assumptions, Kernel, Result
 from .names import name_index, told_apart
 from .terms import Term, position
 
+# Arguments and columns of the sensitivity results, which a parameter's name would collide with.
+_RESERVED = {"level", "of", "term", "estimate", "std_error", "conf_low", "conf_high", "slope"}
+_RESERVED |= {"band_low", "band_high"}
 _PULLBACK_NUMBERS = 1 << 24  # how many numbers the reverse passes may hold at a time
 
 
@@ -62,6 +65,15 @@ class Coefficients(NamedTuple):
     def of(cls, design: Any, rows: Any, terms: Mapping[str, Sequence[str]]) -> "Coefficients":
         """From a `frames.design.Design`, whose matrix is not kept."""
         return cls(design.formula.text, replace(design, matrix=np.empty((0, 0))).on, rows, terms)
+
+
+def own_assumptions(values: Mapping[str, float] | None) -> dict[str, Assumption]:
+    """The sensitivity parameters of a user's function."""
+    for name in _RESERVED & set(values or {}):
+        raise ValueError(
+            f"A sensitivity parameter cannot be named {name!r}; results use that name."
+        )
+    return {name: Assumption(value, -np.inf, np.inf) for name, value in (values or {}).items()}
 
 
 def resample_members(scheme: str, counts: np.ndarray, strata: np.ndarray) -> resampling.Resampler:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-_METHODS = __name__.partition(".")[0] + ".methods."
+_DOORS = tuple(f"{__name__.partition('.')[0]}.{layer}." for layer in ("methods", "compose"))
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def current_call() -> Call | None:
     """The call of a front door that is under way, read from the stack so that none can omit it."""
     frame, door = inspect.currentframe(), None
     while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith(_METHODS):
+        if frame.f_globals.get("__name__", "").startswith(_DOORS):
             door = frame
         frame = frame.f_back
     if door is None or door.f_code.co_qualname != door.f_code.co_name:  # a method of some result

@@ -18,7 +18,7 @@ from ..frames.model_frame import model_frame
 from ..frames.row_function import Row, columns_read
 from ..frames.source import Source
 from ..frames.units import find_units
-from ..inference.analysis import Analysis, Assumption, Coefficients, describe_variance
+from ..inference.analysis import Analysis, Coefficients, describe_variance, own_assumptions
 from ..inference.fit import Fit, few_units, publish
 from ..inference.kernel import Assumptions, Kernel, Result
 from ..inference.terms import name_terms, term_name
@@ -32,9 +32,6 @@ from ..numerics.solvers import find_root, maximize
 from ..numerics.status import Status
 from ..options import check_choice, few
 
-# Arguments and columns of the sensitivity results, which a parameter's name would collide with.
-_RESERVED = {"level", "of", "term", "estimate", "std_error", "conf_low", "conf_high", "slope"}
-_RESERVED |= {"band_low", "band_high"}
 _REMEDIES = {
     Status.NOT_CONVERGED: "There may be none, as under separation; or try an init nearer to it.",
     Status.SINGULAR: "Look for a parameter that nothing determines, for collinear columns and "
@@ -116,10 +113,7 @@ def _solve(
     options: Mapping[str, Any],
 ) -> Fit:
     likelihood = variance is not None
-    for name in _RESERVED & set(assumptions):
-        raise ValueError(
-            f"A sensitivity parameter cannot be named {name!r}; results use that name."
-        )
+    parameters = own_assumptions(assumptions)
     source = Source(data)
     parsed = {name: Formula(text, response=False) for name, text in formulas.items()}
     given = {name: np.asarray(value, float) for name, value in assumptions.items()}
@@ -160,9 +154,7 @@ def _solve(
         units=units,
         estimand="Maximum likelihood estimates" if likelihood else "Roots of estimating equations",
         variance=described,
-        assumptions={
-            name: Assumption(value, -np.inf, np.inf) for name, value in assumptions.items()
-        },
+        assumptions=parameters,
         remedies=_REMEDIES,
         designs=[_coefficients(name, design, frame, init) for name, design in designs.items()],
     ).evaluate()

@@ -6,12 +6,12 @@ snapshot is traced afresh at each call of a front door, and compared by the prog
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 
 class Frozen:
@@ -20,6 +20,7 @@ class Frozen:
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         traced, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         self._program = ClosedJaxpr(traced.jaxpr, [jnp.array(c, copy=True) for c in traced.consts])
+        self.examples = jax.eval_shape(lambda *a: a, *examples)
         self._output: Any = jax.tree.structure(self.shapes)
         code = jax.jit(lambda *a: self(*a), keep_unused=True).lower(*examples).as_text()
         self._digest = hashlib.sha256(f"{code}{traced}{self._output}".encode()).digest()
@@ -27,8 +28,86 @@ class Frozen:
     def __call__(self, *args: Any) -> Any:
         return self._output.unflatten(jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
 
+    def begin(self, leaves: Sequence[Any]) -> "Run":
+        """Start on the first arrays of the arguments, for when the others depend on outputs."""
+        return Run(self._program, self._output, leaves)
+
+    def primitives(self) -> set[str]:
+        """The names of its operations, at any depth."""
+        found, programs = set(), [self._program.jaxpr]
+        while programs:
+            program = programs.pop()
+            found |= {equation.primitive.name for equation in program.eqns}
+            for equation in program.eqns:
+                inner = jax.tree.leaves(list(equation.params.values()))
+                programs += [p for x in inner if hasattr(p := getattr(x, "jaxpr", x), "eqns")]
+        return found
+
+    def reads(self, leaf: int) -> bool:
+        """Whether the outputs depend on an array of the arguments, given its position."""
+        program = self._program.jaxpr
+        return program.invars[leaf] in self._behind(program.outvars)
+
+    def divisors(self, length: int) -> Any:
+        """Like the arguments: whether the function divides by an array of this length that comes
+        from each, and not by way of a sum."""
+
+        def long(atom: Any) -> bool:
+            return length in atom.aval.shape
+
+        program, divisors = self._program.jaxpr, list[Any]()
+        for equation in program.eqns:
+            name, atoms = equation.primitive.name, equation.invars
+            if name == "div" or (name == "integer_pow" and equation.params["y"] < 0):
+                divisors += filter(long, atoms[-1:])
+        behind = self._behind(divisors, long)
+        return jax.tree.structure(self.examples).unflatten(v in behind for v in program.invars)
+
+    def _behind(
+        self, atoms: Sequence[Any], through: Callable[[Any], bool] | None = None
+    ) -> set[Any]:
+        """The variables from which these are computed, by way of those that pass a test."""
+        found = {atom for atom in atoms if not isinstance(atom, Literal)}
+        for equation in reversed(self._program.jaxpr.eqns):
+            if found.intersection(equation.outvars):
+                variables = (atom for atom in equation.invars if not isinstance(atom, Literal))
+                found.update(filter(through, variables))
+        return found
+
     def __hash__(self) -> int:
         return hash(self._digest)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._digest == other._digest
+
+
+class Run:
+    """A program that is evaluated only as far as the outputs asked for, so far, need."""
+
+    def __init__(self, program: ClosedJaxpr, structure: Any, leaves: Sequence[Any]) -> None:
+        jaxpr = program.jaxpr
+        self._values = dict(zip(jaxpr.constvars, program.consts, strict=True))
+        self._waiting, self._equations = iter(jaxpr.invars), iter(jaxpr.eqns)
+        self._outputs = structure.unflatten(jaxpr.outvars)
+        self.supply(leaves)
+
+    def supply(self, leaves: Sequence[Any]) -> None:
+        """The next arrays of the arguments."""
+        for leaf in leaves:
+            self._values[next(self._waiting)] = leaf
+
+    def output(self, pick: Callable[[Any], Any]) -> Any:
+        """A part of the outputs. The function must have made it before it read a later argument."""
+        return jax.tree.map(self._value, pick(self._outputs))
+
+    def _value(self, atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return jnp.asarray(atom.val, atom.aval.dtype)
+        while atom not in self._values:
+            equation = next(self._equations)
+            inputs = [x.val if isinstance(x, Literal) else self._values[x] for x in equation.invars]
+            primitive = equation.primitive
+            results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+            results = results if primitive.multiple_results else [results]
+            self._values.update(zip(equation.outvars, results, strict=True))
+        return self._values[atom]

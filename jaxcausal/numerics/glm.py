@@ -98,6 +98,14 @@ class Glm(eqx.Module):
         pairs = pairwise(arrays["design"])
         return replace(self, **arrays, pairs=pairs, pool=None, warm=None, rough=None)
 
+    def whitened(self, design: np.ndarray) -> np.ndarray:
+        """Other rows of the caller's design, in the new columns. Runs on the host."""
+        width, unwhiten = design.shape[-1], np.asarray(self.unwhiten)
+        if self.family != "ordinal":
+            return design @ unwhiten[:width, :width]
+        cuts = len(unwhiten) - width
+        return design @ unwhiten[cuts:, cuts:] - unwhiten[0, cuts:]
+
     def coefficients(self, fit: GlmFit) -> Array:
         """On the caller's columns. Multinomial: level by level. Ordinal: thresholds first."""
         return self.unwhiten @ fit.theta

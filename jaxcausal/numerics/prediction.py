@@ -15,6 +15,8 @@ def estimable(design: np.ndarray, kept: np.ndarray, targets: np.ndarray) -> np.n
 
     `kept` marks independent columns that span the others. Runs on the host.
     """
+    if kept.all():
+        return np.ones(len(targets), bool)
     size = np.abs(design).max(axis=0)
     size = np.where(size > 0, size, 1.0)
     design, targets = design / size, targets / size
@@ -28,6 +30,14 @@ def undetermined(fit: GlmFit, targets: Array, slopes: ArrayLike) -> Array:
     `targets` are whitened rows, and `slopes` the derivatives of their predictions in the linear
     predictor. A chance that separation has sent to 0 or 1 has no slope, and so is determined.
     """
-    # Almost any vector has some part along every flat direction, which the inverse blows up.
-    flat = jnp.sum(fit.inverse * jnp.cos(jnp.arange(1, len(fit.inverse) + 1.0) ** 2), axis=1)
-    return ~(jnp.abs((targets @ flat) * slopes) < _FLAT)
+    return moves((targets @ flat_direction(fit)) * slopes)
+
+
+def flat_direction(fit: GlmFit) -> Array:
+    """Almost any vector has some part along every flat direction, which the inverse blows up."""
+    return jnp.sum(fit.inverse * jnp.cos(jnp.arange(1, len(fit.inverse) + 1.0) ** 2), axis=1)
+
+
+def moves(change: Array) -> Array:
+    """Whether a prediction is undetermined, given its derivative along `flat_direction`."""
+    return ~(jnp.abs(change) < _FLAT)

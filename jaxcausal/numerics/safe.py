@@ -15,3 +15,8 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     defined = (bottom != 0) & jnp.isfinite(bottom) & jnp.isfinite(top)
     quotient = jnp.where(defined, top, 0.0) / jnp.where(defined, bottom, 1.0)
     return jnp.where(defined, quotient, lax.stop_gradient(top / bottom))
+
+
+def finite_where(values: Array, weights: Array) -> Array:
+    """The values, but 0 for what is NaN or infinite in a row of weight 0."""
+    return jnp.where(jnp.isfinite(values) | (weights != 0), values, 0.0)

@@ -18,6 +18,7 @@ class Status(IntEnum):
     UNIDENTIFIED = 5
     EMPTY_GROUP = 6
     NO_EVENTS = 7
+    OUT_OF_RANGE = 8
 
 
 CAUSES = {
@@ -28,6 +29,7 @@ CAUSES = {
     Status.UNIDENTIFIED: "a coefficient has no finite estimate (separation, or a vanished level)",
     Status.EMPTY_GROUP: "an arm, a level or a group is empty",
     Status.NO_EVENTS: "a group has no events",
+    Status.OUT_OF_RANGE: "a value is outside the range that the estimator requires",
 }
 
 

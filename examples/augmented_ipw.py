@@ -1,0 +1,27 @@
+"""Augmented inverse-probability weighting: quitting smoking and death, in NHEFS."""
+
+import jax.numpy as jnp
+from causaldata import nhefs_complete
+
+import jaxcausal as jc
+
+CONFOUNDERS = "sex + race + rcs(age, 3) + C(education) + smokeintensity + smokeyrs + wt71"
+MODELS = {
+    "treatment": jc.Glm(f"qsmk ~ {CONFOUNDERS}"),
+    "outcome": jc.Glm(f"death ~ qsmk + {CONFOUNDERS}", at=[{"qsmk": 0}, {"qsmk": 1}]),
+}
+
+
+def risks(s):
+    """The risk of death had nobody, or everybody, quit smoking"""
+    a, y = s["qsmk"], s["death"]
+    p, m = s.fit("treatment").probability, s.fit("outcome").at
+    risk = s.mean(m + jnp.stack([1 - a, a]) / p * (y - m))
+    return {"risk": risk, "risk_ratio": risk[1] / risk[0]}
+
+
+data = nhefs_complete.load_pandas().data
+fit = jc.estimate(data, risks, models=MODELS, scale={"risk": "logit", "risk_ratio": "log"})
+
+if __name__ == "__main__":
+    print(fit, fit.bootstrap(1000).summary(), sep="\n")

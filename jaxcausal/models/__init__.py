@@ -1,0 +1,1 @@
+"""What is fitted inside estimators: regressions, risks over time, and weights."""
