@@ -140,7 +140,7 @@ def max_likelihood(data, n, **options):
     return jc.max_likelihood(data, loglik, {"beta": "x"}, designs=designs, **options)
 
 
-@door("formula", "counts", "termwise", binary="y")
+@door("formula", "counts", binary="y")
 def regression(data, n, **options):
     return jc.regression(data, n.formula("y ~ ..."), **options)
 

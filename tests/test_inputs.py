@@ -309,14 +309,9 @@ def a_replicate_that_loses_a_group(door):
     everyone = np.arange(len(units))
     picks = [everyone, np.resize(everyone[kept], len(units)), everyone[::-1]]
     boot, said = with_warnings(fit.bootstrap, indices=picks, chunk_size=4)
-    if "termwise" in door.traits:
-        assert "Of 3 replicates, 1" in said
-        assert np.isfinite(boot.draws["age"][1])
-        assert boot.draws.filter(like="site").iloc[1].isna().any()
-    else:
-        assert boot.failed == 1
-        assert "1 of 3 replicates failed" in said
-        assert boot.draws.iloc[1].isna().all()
+    assert boot.failed == 1
+    assert "1 of 3 replicates failed" in said
+    assert boot.draws.iloc[1].isna().all()
     assert_allclose(boot.draws.iloc[[0, 2]], [fit.estimates] * 2, rtol=1e-6, atol=1e-9)
 
 

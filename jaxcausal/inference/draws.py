@@ -88,7 +88,7 @@ class Replicates:
         worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         return [
             f"Of {len(self.status):,} replicates, {few(counts[worst])} have no finite value of "
-            f"{few(analysis.names[worst])}, as after separation, a vanished level or a division by "
+            f"{few(analysis.names[worst])}, as after a division by "
             "zero. They are left out for those terms alone, whose intervals may be too narrow."
         ]
 

@@ -103,7 +103,6 @@ def regression(
         estimand=f"{_ESTIMANDS[family]}: {formula}",
         variance=described,
         headline=[name for name in names if not name.endswith("Intercept")],
-        termwise=True,
         designs=[_coefficients(design, frame, family, outcomes)],
     ).evaluate()
     infinite = np.array(names)[np.isnan(found.result.values)]

@@ -19,16 +19,18 @@ class Regression(Kernel):
     unit: Held  # what a weight of 1 in `rows` is in the user's column
     residual_df: Held
     model_based: bool = eqx.field(static=True)
+    infinite: Held = None  # the coefficients that the full fit lacks too, once that is known
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         weights = self.rows.weights(weights)
         fitted = self.model.fit(weights, weights)
         coefficients, state = fitted.coefficients, fitted._state
-        status = first_failure(fail_if(state.lost.all(), Status.UNIDENTIFIED), *fitted._statuses)
+        lost = state.lost.all() if self.infinite is None else state.lost & ~self.infinite
+        status = first_failure(fail_if(lost, Status.UNIDENTIFIED), *fitted._statuses)
         return Result(coefficients, status, state)
 
     def warmed(self, details: GlmState) -> Kernel:
-        return replace(self, model=self.model.warmed(details))
+        return replace(self, model=self.model.warmed(details), infinite=details.lost)
 
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
         if not self.model_based:

@@ -224,19 +224,16 @@ def test_aliased_columns_are_dropped_by_name(data):
     support.assert_same_fit(wide, fit(data))
 
 
-def test_a_replicate_that_loses_a_level_keeps_the_other_coefficients(data):
+def test_a_replicate_that_loses_a_level_fails_alone(data):
     rare = data.assign(z=np.arange(480) < 4)
     rare.loc[:3, "binomial"] = [0, 1, 0, 1]
     picks = np.tile(np.arange(480), (3, 1))
     picks[1, :4], picks[2, :4] = 9, 0
     full = fit(rare)
-    with pytest.warns(jc.EstimationWarning, match="3 replicates, 2 have no finite value of 'z'"):
+    with pytest.warns(jc.EstimationWarning, match="2 of 3 replicates.*vanished level"):
         boot = full.bootstrap(indices=picks)
     assert_allclose(boot.draws.loc[0], full.estimates)
-    limit = fit(rare[4:], right="x").estimates
-    assert_allclose(boot.draws.loc[2], [*limit, np.nan], rtol=1e-6)
-    assert boot.draws.isna().sum().tolist() == [0, 0, 2]
-    assert boot.failed == 0
+    assert boot.draws.loc[1:].isna().all(axis=None)
 
 
 def test_data_of_about_the_same_size_compile_nothing(data):
@@ -266,10 +263,9 @@ def test_a_wide_model_searches_in_single_precision_and_answers_in_double(family)
     formula = "y ~ " + " + ".join(wide.columns[:-1])
     full, picks = jc.regression(wide, formula, family=family), rng.integers(900, size=(4, 900))
     picks[3] = rng.integers(30, 900, size=900)  # the rare level vanishes
-    with pytest.warns(jc.EstimationWarning, match="4 replicates, 1 have"):
+    with pytest.warns(jc.EstimationWarning, match="1 of 4"):
         draws = full.bootstrap(indices=picks, chunk_size=4).draws
     fresh = [jc.regression(wide.iloc[rows], formula, family=family).estimates for rows in picks[:3]]
-    assert full._found.warm_kernel.model.rough is not None
+    assert full._found.warm_kernel.model.problem.rough is not None
     assert_allclose(draws[:3], fresh, rtol=1e-7, atol=1e-7)
-    rest = jc.regression(wide.iloc[picks[3]], formula.removesuffix(" + rare"), family=family)
-    assert_allclose(draws.iloc[3], [*rest.estimates, np.nan], rtol=1e-7, atol=1e-7)
+    assert draws.iloc[3].isna().all()
