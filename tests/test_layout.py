@@ -58,7 +58,7 @@ def surface():
             name, value = f"{module.__name__}.{short}", getattr(module, short)
             result = inspect.isclass(value) and hasattr(value, "_page")  # users construct none
             made = vars(value).get("__init__") if inspect.isclass(value) else value
-            made = None if result or value is jc.Status else made
+            made = None if result or value in (jc.Status, jc.Sample, jc.Model) else made
             yield " ".join(_described(name, made))
             for owner in value.__mro__ if inspect.isclass(value) else ():
                 if owner is value or (

@@ -174,11 +174,11 @@ class Program(SampleFunction):
         run = self.traced.begin(jax.tree.leaves((columns, sample.weights, dict(assumptions))))
         results = []
         for number, keys in enumerate(self.reads):
-            weights, keywords = run.output(lambda outputs, k=number: outputs.given[k])
+            weights, keywords = run.evaluate(run.outputs.given[number])
             fitted = sample._fit(number, weights, keywords)
             results.append({key: getattr(fitted, key) for key in keys})
             run.supply(jax.tree.leaves(results[-1]))
-        outputs = run.output(lambda outputs: outputs)
+        outputs = run.evaluate(run.outputs)
         sample._statuses.append(outputs.status)
         return outputs.values, results
 

@@ -18,12 +18,15 @@ from ..options import few
 from .data import read_for, row_weights
 from .kernel import Composed, evaluate
 from .probe import Probe
-from .program import Inputs, Program, call_names, trace
+from .program import Inputs, Outline, Program, call_names, trace
 
 
 class Setup:
     """The rows, the bound models and the traced function. Each depends on the others: the function
     says which columns it reads, and those decide which rows are complete."""
+
+    frame: Frame
+    outline: Outline
 
     def __init__(
         self,

@@ -61,7 +61,9 @@ class Frozen:
             if name == "div" or (name == "integer_pow" and equation.params["y"] < 0):
                 divisors += filter(long, atoms[-1:])
         behind = self._behind(divisors, long)
-        return jax.tree.structure(self.examples).unflatten(v in behind for v in program.invars)
+        return jax.tree.unflatten(
+            jax.tree.structure(self.examples), [v in behind for v in program.invars]
+        )
 
     def _behind(
         self, atoms: Sequence[Any], through: Callable[[Any], bool] | None = None
@@ -88,7 +90,7 @@ class Run:
         jaxpr = program.jaxpr
         self._values = dict(zip(jaxpr.constvars, program.consts, strict=True))
         self._waiting, self._equations = iter(jaxpr.invars), iter(jaxpr.eqns)
-        self._outputs = structure.unflatten(jaxpr.outvars)
+        self.outputs = structure.unflatten(jaxpr.outvars)  # with names in the place of arrays
         self.supply(leaves)
 
     def supply(self, leaves: Sequence[Any]) -> None:
@@ -96,13 +98,13 @@ class Run:
         for leaf in leaves:
             self._values[next(self._waiting)] = leaf
 
-    def output(self, pick: Callable[[Any], Any]) -> Any:
-        """A part of the outputs. The function must have made it before it read a later argument."""
-        return jax.tree.map(self._value, pick(self._outputs))
+    def evaluate(self, part: Any) -> Any:
+        """A part of `outputs`, which the function must have made before it read a later input."""
+        return jax.tree.map(self._value, part)
 
     def _value(self, atom: Any) -> Any:
         if isinstance(atom, Literal):
-            return jnp.asarray(atom.val, atom.aval.dtype)
+            return jnp.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         while atom not in self._values:
             equation = next(self._equations)
             inputs = [x.val if isinstance(x, Literal) else self._values[x] for x in equation.invars]

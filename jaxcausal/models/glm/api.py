@@ -132,7 +132,7 @@ class BoundGlm(Bound):
         known &= np.isfinite(matrices).all(axis=2)
         self.known = known if self.offsets is None else known & np.isfinite(self.offsets)
         self.known[0] |= used
-        self.unknown = ~self.known.all(axis=0)
+        self.unknown = np.asarray(~self.known.all(axis=0))
 
         columns = kept[1:] if model.family == "ordinal" else kept
         self.matrices = np.stack(matrices)[:, :, kept][:, :, int(model.family == "ordinal") :]
@@ -174,7 +174,7 @@ class BoundGlm(Bound):
                 f"s.fit({self.name!r}, response=...)."
             )
         mean = (len(self.levels), size) if family in CATEGORICAL else (size,)
-        shapes = {"mean": mean, "coefficients": (len(self.names),)}
+        shapes: dict[str, tuple[int, ...]] = {"mean": mean, "coefficients": (len(self.names),)}
         if self.model.at:
             shapes["at"] = (len(self.model.at), *mean)
         if self.discrete and "response" not in given:

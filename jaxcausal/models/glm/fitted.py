@@ -94,8 +94,9 @@ class PreparedGlm(Prepared):
         filled = jax.ops.segment_sum(detached(weights), self.rare, size) > 0
         source = jax.lax.cummax(jnp.where(filled | (place >= self.levels - 1), place, 0))
         ties = jax.nn.one_hot(source, size, dtype=weights.dtype)
-        tied = {"basis": problem.basis @ ties, "unwhiten": problem.unwhiten @ ties, "rough": None}
-        return replace(self, problem=replace(problem, **tied), ties=ties)
+        basis, unwhiten, idle = problem.basis @ ties, problem.unwhiten @ ties, 1 - jnp.diag(ties)
+        problem = replace(problem, basis=basis, unwhiten=unwhiten, idle=idle, rough=None)
+        return replace(self, problem=problem, ties=ties)
 
     def _given(
         self, weights: Array, response: Array | None, offset: Array | None
@@ -111,7 +112,9 @@ class PreparedGlm(Prepared):
         if offset is not None:
             total = offset if problem.offset is None else problem.offset + offset
             problem = replace(problem, offset=total)
-            rough = rough and replace(rough, offset=(rough.offset + offset).astype(jnp.float32))
+            if rough is not None:
+                assert rough.offset is not None
+                rough = replace(rough, offset=(rough.offset + offset).astype(jnp.float32))
 
         share, y, shift = detached((weights / jnp.sum(weights), problem.response, problem.offset))
         if problem.family == "gaussian":
@@ -146,12 +149,12 @@ class PreparedGlm(Prepared):
             if family == "multinomial":
                 return jax.nn.softmax(jnp.concatenate([edge, eta], axis=-2), axis=-2)
             return jnp.diff(jnp.concatenate([edge, expit(eta), edge + 1], axis=-2), axis=-2)
-        return {"binomial": expit, "poisson": jnp.exp}.get(family, lambda x: x)(eta)
+        return expit(eta) if family == "binomial" else jnp.exp(eta) if family == "poisson" else eta
 
-    def warmed(self, state: GlmState) -> Prepared:
+    def warmed(self, state: GlmState) -> "PreparedGlm":
         return replace(self, problem=self.problem.warmed(state.fit))
 
-    def refined(self, state: GlmState) -> Prepared:
+    def refined(self, state: GlmState) -> "PreparedGlm":
         if state.lost is None or not state.lost.any():
             return self
         return replace(self, problem=replace(self.problem, separated=True))
