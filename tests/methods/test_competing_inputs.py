@@ -149,3 +149,18 @@ def test_distinct_times_stay_apart_while_their_roundings_tie(times):
     low, high = Ties(both, np.zeros(0))(both).reshape(2, -1)
     assert_array_equal(low, high)
     assert len(set(low)) == len(times)
+
+
+@pytest.mark.filterwarnings("ignore:.*(bound rests|is left out|no pooled interval)")
+def test_defaults_that_come_from_the_data_do_not_block_pooling(data):
+    # Each imputation gives the treated more early events, and has an event time of its own.
+    imputed = [data.copy(), data.copy()]
+    for more, rows in zip((12, 16), imputed, strict=True):
+        rows.loc[23 : 23 + more : 2, ["time", "event"]] = 0.3, 2
+        rows.loc[199, ["time", "event"]] = 1 + more / 100, 1
+    fits = [principal(rows, monotone=False) for rows in imputed]
+    assert fits[0].assumptions["harmed"] < fits[1].assumptions["harmed"]
+    mean = np.mean([fit.estimates["effect[1.4]"] for fit in fits])
+    assert_allclose(jc.pool(fits).estimates["effect[1.4]"], mean)
+    every, chosen = (jc.pool([incidence(rows, at) for rows in imputed]) for at in (None, 1.4))
+    assert_allclose(every.summary().loc[chosen.estimates.index], chosen.summary())
