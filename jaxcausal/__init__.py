@@ -12,10 +12,10 @@ with _warnings.catch_warnings():
     from .errors import DataError, EstimationError, EstimationWarning
     from .frames.follow_up import split_follow_up
     from .frames.visits import event_at_midpoint, fill_missed_visits, lag_measurements
-    from .inference.bootstrap import Bootstrap
-    from .inference.curve import Curve
+    from .inference.bootstrap.result import Bootstrap
     from .inference.fit import Fit
     from .inference.pooling import Pooled, pool
+    from .inference.sensitivity.curve import Curve
     from .methods.competing import (
         CompetingRisksFit,
         IncidenceFit,
@@ -42,7 +42,7 @@ with _warnings.catch_warnings():
     from .methods.regression import regression
     from .models.glm.api import Glm
     from .models.own import Model
-    from .numerics.status import Status
+    from .runtime.status import Status
 
 __version__ = "0.1.0"
 

@@ -10,7 +10,8 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxcausal as jc
-from jaxcausal.inference import replicates, runner
+from jaxcausal.inference.bootstrap import replicates
+from jaxcausal.runtime import runner
 from tests.doors import DOORS
 from tests.support import ROOT, compilations
 

@@ -10,11 +10,11 @@ import jaxcausal as jc
 
 PACKAGE = Path(jc.__file__).parent
 SURFACE = Path(__file__).with_name("public_surface.txt")
-BARRED = {
-    "numerics": {"frames", "inference", "methods", "simulate", "pandas"},
-    "frames": {"inference", "methods", "simulate"},
-    "inference": {"frames", "methods", "simulate"},
-}
+LAYERS = ["methods", "compose", "inference", "models", "frames", "solvers", "runtime"]
+BARRED = {layer: {*LAYERS[:place], "simulate"} for place, layer in enumerate(LAYERS) if place}
+BARRED["inference"] |= {"frames"}
+BARRED["solvers"] |= {"pandas"}
+BARRED["runtime"] |= {"pandas"}
 
 
 def imports(path):
@@ -31,13 +31,13 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", BARRED)
 def test_imports_point_one_way(layer):
-    modules = {path.name: imports(path) for path in (PACKAGE / layer).rglob("*.py")}
+    modules = {path: imports(path) for path in (PACKAGE / layer).rglob("*.py")}
     assert len(modules) > 1
     assert {name for name, used in modules.items() if used & BARRED[layer]} == set()
 
 
-def test_one_module_imports_jaxopt():
-    assert [p.name for p in PACKAGE.rglob("*.py") if "jaxopt" in imports(p)] == ["iteration.py"]
+def test_only_the_solvers_import_jaxopt():
+    assert {p.parent.name for p in PACKAGE.rglob("*.py") if "jaxopt" in imports(p)} == {"solvers"}
 
 
 def _described(name, value):

@@ -3,8 +3,8 @@
 import numpy as np
 
 import jaxcausal as jc
-from jaxcausal.inference.runner import Stage, run_lanes
 from jaxcausal.numerics.bivariate import Studies, fit_bivariate
+from jaxcausal.runtime.runner import Stage, run_lanes
 
 from ..job import Job, Peer
 from ..peers import placebo as plain

@@ -15,7 +15,7 @@ from ..inference.fit import Fit, few_units, publish
 from ..inference.terms import name_terms
 from ..models.base import Specification
 from ..models.own import Model, Own
-from ..numerics.rows import Rows
+from ..runtime.rows import Rows
 from .diagnostics import review
 from .kernel import evaluate
 from .setup import Setup

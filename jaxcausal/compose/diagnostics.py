@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..frames.frame import Frame
-from ..inference import weighting
 from ..inference.analysis import Evaluation
 from ..models.base import Bound
 from ..models.glm.api import BoundGlm
+from ..models.weights import diagnostics as weighting
 from ..options import few
 from .kernel import Composed
 from .probe import Probe

@@ -12,9 +12,9 @@ from jax import Array
 from ..inference.analysis import Analysis, Evaluation
 from ..inference.kernel import Assumptions, Kernel, Result
 from ..models.base import Fitted, Prepared
-from ..numerics.rows import Rows
-from ..numerics.shapes import Held
-from ..numerics.status import Status, first_failure
+from ..runtime.padding import Held
+from ..runtime.rows import Rows
+from ..runtime.status import Status, first_failure
 from .sample import Sample
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.compiling import quick_jit
-from ..numerics.frozen import Frozen
-from ..numerics.safe import finite_where
+from ..runtime.compiling import quick_jit
+from ..runtime.frozen import Frozen
+from ..runtime.safe import finite_where
 from .program import Inputs, Outputs
 
 _BRANCHES = {"gt", "ge", "lt", "le", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}

@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array
 
 from ..inference.kernel import Assumptions
-from ..inference.user_code import explained
 from ..models.base import Bound
 from ..models.own import RESULT
-from ..numerics.frozen import Frozen
-from ..numerics.status import Status, first_failure
 from ..options import nearest
+from ..runtime.frozen import Frozen
+from ..runtime.status import Status, first_failure
+from ..runtime.user_code import explained
 from .kernel import SampleFunction
 from .sample import Sample
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..numerics.safe import finite_where, ratio
-from ..numerics.status import Status, fail_if
+from ..runtime.safe import finite_where, ratio
+from ..runtime.status import Status, fail_if
 
 
 class Sample:

@@ -11,10 +11,10 @@ from ..frames.frame import Frame, Missing, complete
 from ..frames.source import Source
 from ..inference.analysis import Evaluation
 from ..models.base import Specification
-from ..numerics.rows import Rows
-from ..numerics.shapes import bucket, pad
-from ..numerics.status import CAUSES, Status
 from ..options import few
+from ..runtime.padding import bucket, pad
+from ..runtime.rows import Rows
+from ..runtime.status import CAUSES, Status
 from .data import read_for, row_weights
 from .kernel import Composed, evaluate
 from .probe import Probe

@@ -12,7 +12,7 @@ from ..errors import DataError
 from ..options import few
 from .aliasing import independent_columns
 from .column import Column
-from .evaluation import Fitted, Rows, evaluate, explained
+from .evaluation import Evaluated, FrameScope, evaluate, explained
 from .expression import Expression
 from .factors import finish, is_categorical, levels_of, with_levels
 from .formula import Formula
@@ -55,7 +55,7 @@ class Design:
         for text, again in self._factors.items():
             with explained(text):
                 data, missing = finish(
-                    text, again(Rows(factors[text], frame, history, factors.values()))
+                    text, again(FrameScope(factors[text], frame, history, factors.values()))
                 )
             if missing.all():
                 return np.full((len(frame), len(self.names)), np.nan)
@@ -100,11 +100,11 @@ def finished(
     expression: Expression,
     history: History | None = None,
     formula: Collection[Expression] = (),
-) -> Fitted:
+) -> Evaluated:
     """An expression's value, in which anything infinite is missing too."""
-    values, again = evaluate(Rows(expression, frame, history, formula))
+    values, again = evaluate(FrameScope(expression, frame, history, formula))
     with explained(expression.text):
-        return Fitted(finish(expression.text, values), again)
+        return Evaluated(finish(expression.text, values), again)
 
 
 def response(frame: Frame, formula: Formula, rows: np.ndarray | None = None) -> Column:

@@ -49,7 +49,7 @@ _INSTEAD = {
 
 
 @dataclass(frozen=True)
-class Rows:
+class FrameScope:
     """The rows of a frame, as one expression of a formula sees them."""
 
     expression: Expression
@@ -76,12 +76,12 @@ class Rows:
         return Values(pd.Series(numbers), look(gaps, **options) > 0)
 
 
-class Fitted(NamedTuple):
+class Evaluated(NamedTuple):
     values: Values
     again: Node  # the same for other rows, with every summary as it was
 
 
-def evaluate(rows: Rows) -> Fitted:
+def evaluate(rows: FrameScope) -> Evaluated:
     """The value of an expression for each of the rows."""
     expression = rows.expression
     known = {*_FUNCTIONS, *dir(builtins), *(HISTORY if rows.history is not None else ())}
@@ -99,7 +99,7 @@ def evaluate(rows: Rows) -> Fitted:
             value = eval(_compiled(top), {**_FUNCTIONS, **fitter.constants})
             if isinstance(value, bool | int | float):
                 values = Values.of(np.full(len(rows.frame), value))
-                return Fitted(values, lambda scope: values.take(np.zeros(len(scope), int)))
+                return Evaluated(values, lambda scope: values.take(np.zeros(len(scope), int)))
     raise DataError(
         f"{expression.text!r} does not give one value for each row. To compare columns row by row, "
         "use np.maximum or np.minimum; max, min, sum and mean summarise all the rows."
@@ -134,9 +134,9 @@ def _names(node: ast.AST) -> list[str]:
 class _Fitter:
     """Replaces the parts of a tree, from the leaves up, by names for their values."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: FrameScope) -> None:
         self.rows, self.text, self.size = rows, rows.expression.text, len(rows.frame)
-        self.by_row: dict[str, Fitted] = {}
+        self.by_row: dict[str, Evaluated] = {}
         self.constants: dict[str, Any] = {}
 
     def reduce(self, node: ast.expr, in_history: bool, levels: bool = False) -> ast.expr:
@@ -201,7 +201,7 @@ class _Fitter:
             setattr(copied, key, parts)
         return copied
 
-    def _apply(self, node: ast.expr, operands: Mapping[str, Fitted], levels: bool) -> ast.expr:
+    def _apply(self, node: ast.expr, operands: Mapping[str, Evaluated], levels: bool) -> ast.expr:
         function = None
         if isinstance(node, ast.Call) and not self.by_row.keys() & set(_names(node.func)):
             function = self._value(node.func)
@@ -333,7 +333,7 @@ class _Fitter:
 
     def _row(self, again: Node, values: Values) -> ast.Name:
         name = f"_rows_{len(self.by_row)}"
-        self.by_row[name] = Fitted(values, again)
+        self.by_row[name] = Evaluated(values, again)
         return ast.Name(name, ast.Load())
 
     def _constant(self, value: Any) -> ast.Name:

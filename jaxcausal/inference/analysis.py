@@ -14,12 +14,12 @@ import pandas as pd
 from jax import Array, lax
 
 from ..errors import DataError, EstimationError
-from ..numerics import resampling
-from ..numerics.compiling import quick_jit
-from ..numerics.shapes import Held, pad
-from ..numerics.status import CAUSES, Status
 from ..options import check_level, few, nearest
+from ..runtime.compiling import quick_jit
+from ..runtime.padding import Held, pad
+from ..runtime.status import CAUSES, Status
 from . import intervals
+from .bootstrap import resampling
 from .call import Call, current_call
 from .kernel import Assumptions, Kernel, Result
 from .names import name_index, told_apart
@@ -31,7 +31,7 @@ _RESERVED |= {"band_low", "band_high"}
 _PULLBACK_NUMBERS = 1 << 24  # how many numbers the reverse passes may hold at a time
 
 
-class Units(Protocol):
+class UnitsLike(Protocol):
     """The independent units, as `frames.units` describes them."""
 
     @property
@@ -100,7 +100,7 @@ class Analysis:
 
     kernel: Kernel
     terms: Sequence[Term]
-    units: Units
+    units: UnitsLike
     estimand: str
     variance: str = "sandwich"  # how the printed result describes the standard errors
     assumptions: Mapping[str, Assumption] = field(default_factory=dict)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..numerics.precision import in_float64
-from ..numerics.status import Status
 from ..options import nearest
+from ..runtime.precision import in_float64
+from ..runtime.status import Status
 from .kernel import Kernel
 from .names import name_dict
 

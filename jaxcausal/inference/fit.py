@@ -10,13 +10,14 @@ from jax import Array
 
 from ..errors import EstimationError, warn
 from ..options import few
-from . import plots, search
 from .analysis import Evaluation
-from .bootstrap import Bootstrap
-from .curve import Curve, trace
-from .display import Displayed, Page
+from .bootstrap.replicates import Plan, resample
+from .bootstrap.result import Bootstrap
 from .estimator import Estimator
-from .replicates import Plan, resample
+from .reporting import plots
+from .reporting.display import Displayed, Page
+from .sensitivity import search
+from .sensitivity.curve import Curve, trace
 from .transforming import transformed
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ class Result(NamedTuple):
 class Kernel(eqx.Module):
     """An estimator as a pure function of its units' weights and its sensitivity parameters.
 
-    Data are array fields, padded with `numerics.shapes.pad`. Whatever is not an array is static
+    Data are array fields, padded with `runtime.padding.pad`. Whatever is not an array is static
     and costs a compilation when it changes, so names and the true number of rows stay out.
     """
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..errors import DataError
-from ..numerics.shapes import Held
+from ..runtime.padding import Held
 from .analysis import Analysis, Coefficients
 from .transforming import Transformed
 

@@ -1,35 +1,17 @@
-"""How values are written in the names of terms, and how a name is looked up."""
+"""The names of terms, and how one is looked up."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-_WHOLE_BELOW = 1e21  # a larger float is a size and not a code
+from ..labels import in_full, label
+
 _LONG_NUMBER = re.compile(r"(?<![^\[,|=])-?\d{7,}(?![^\],|:])")
-
-
-def label(value: Any) -> str:
-    """A value as it stands inside a term's name: a whole number whole, others to six digits."""
-    if not isinstance(value, Real | np.bool_):
-        return str(value)
-    if isinstance(value, Integral):
-        return str(int(value))
-    number = float(value)
-    if number.is_integer() and abs(number) < _WHOLE_BELOW:
-        return np.format_float_positional(number, trim="-")
-    return f"{number:g}"
-
-
-def _in_full(value: Any) -> str:
-    short = label(value)
-    rounded = isinstance(value, Real) and not isinstance(value, Integral)
-    return str(value) if rounded and float(short) != float(value) else short
 
 
 class _Name(str):
@@ -42,18 +24,12 @@ def term_name(stem: str, *indices: Any) -> str:
     """`term_name("risk", 1, "never")` is "risk[1,never]"."""
     if not indices:
         return stem
-    short, full = (f"{stem}[{','.join(map(write, indices))}]" for write in (label, _in_full))
+    short, full = (f"{stem}[{','.join(map(write, indices))}]" for write in (label, in_full))
     if short == full:
         return short
     name = _Name(short)
     name.in_full = full
     return name
-
-
-def labels(values: Sequence[Any]) -> list[str]:
-    """Each value's `label`, with all its digits where six would not tell it from another."""
-    times = Counter(map(label, values))
-    return [label(value) if times[label(value)] == 1 else _in_full(value) for value in values]
 
 
 def told_apart(names: Sequence[str]) -> list[str]:

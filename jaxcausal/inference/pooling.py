@@ -10,11 +10,12 @@ import pandas as pd
 
 from ..errors import warn
 from ..options import check_level, few
-from . import intervals, plots
+from . import intervals
 from .analysis import Analysis
-from .display import Displayed, Page
 from .fit import Fit
 from .likeness import unlike_terms
+from .reporting import plots
+from .reporting.display import Displayed, Page
 from .terms import rescale
 
 if TYPE_CHECKING:

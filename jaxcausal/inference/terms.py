@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..labels import label as label
 from ..options import check_choice, nearest
-from .names import label as label
 from .names import resolve
 from .names import term_name as term_name
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics.frozen import Frozen
+from ..runtime.frozen import Frozen
+from ..runtime.user_code import NumpyLike, UntraceableError, explained, unwrapped
 from .analysis import Analysis, Evaluation
 from .kernel import Assumptions, Kernel, Result
 from .terms import Term, name_terms, position
-from .user_code import NumpyLike, UntraceableError, explained, unwrapped
 
 Function = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 

@@ -12,9 +12,9 @@ import pandas as pd
 from jax import Array
 
 from ..frames.frame import Frame
-from ..numerics.frozen import Frozen
-from ..numerics.shapes import bucket
-from ..numerics.status import Status, fail_if
+from ..runtime.frozen import Frozen
+from ..runtime.padding import bucket
+from ..runtime.status import Status, fail_if
 from .base import Bound, Fitted, Prepared, Review, Specification
 
 RESULT = "result"  # the one output of such a model; `Sample.fit` returns it as it is

@@ -18,11 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .implicit import attach, detached
-from .iteration import iterate
-from .lanes import choose, only_if
-from .linalg import invert_as_positive
-from .status import Status, fail_if
+from ..runtime.lanes import choose, only_if
+from ..runtime.safe import detached
+from ..runtime.status import Status, fail_if
+from ..solvers.implicit import attach
+from ..solvers.iteration import iterate
+from ..solvers.linalg import invert_as_positive
 
 _EM_STEPS = 2
 _QUICK_STEPS = 6  # most fits need no more, and under vmap the rest go on apart from them

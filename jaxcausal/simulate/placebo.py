@@ -10,7 +10,7 @@ from ..inference.terms import term_name
 from ..methods.placebo import PlaceboDesign
 from ..methods.placebo.lines import Likelihood
 from ..methods.placebo.trials import draw
-from ..numerics.compiling import quick_jit
+from ..runtime.compiling import quick_jit
 from .result import Simulation
 
 _draw = quick_jit(draw)

@@ -13,9 +13,9 @@ from jaxcausal.inference.analysis import Analysis, Assumption
 from jaxcausal.inference.fit import publish
 from jaxcausal.inference.kernel import Kernel, Result
 from jaxcausal.inference.terms import name_terms
-from jaxcausal.numerics.rows import Rows
-from jaxcausal.numerics.shapes import pad
-from jaxcausal.numerics.status import fail_if
+from jaxcausal.runtime.padding import pad
+from jaxcausal.runtime.rows import Rows
+from jaxcausal.runtime.status import fail_if
 
 
 class Means(Kernel):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcausal as jc
-from jaxcausal.inference.names import label, labels
+from jaxcausal.labels import label, labels
 
 
 def incidence(groups, at):

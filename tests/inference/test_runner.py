@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcausal as jc
-from jaxcausal.inference import runner
+from jaxcausal.runtime import runner
 from tests.inference import devices
 
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 import jaxcausal as jc
 from bench.peers import competing as peer
 from jaxcausal.inference.analysis import resample_members
-from jaxcausal.methods.competing.selection import stratum_risk
+from jaxcausal.methods.competing.kernel import stratum_risk
 from tests import support
 
 BETAS = [-np.inf, -1, 0, 1, np.inf]

@@ -1,8 +1,8 @@
 """Competing risks, overall and within a principal stratum (Long and Hudgens 2012)."""
 
+from .api import principal_competing_risks
 from .incidence import IncidenceFit, cumulative_incidence
-from .principal import principal_competing_risks
-from .principal_fit import CompetingRisksFit
+from .result import CompetingRisksFit
 
 __all__ = [
     "CompetingRisksFit",

@@ -11,12 +11,12 @@ import pandas as pd
 from ...errors import DataError
 from ...frames.column import Column
 from ...frames.units import Units
-from ...inference.display import Page
+from ...inference.reporting.display import Page
 from ...inference.terms import label
-from ...numerics.product_limit import ProductLimit
-from ...numerics.risk_sets import arrange
-from ...numerics.rows import Rows
+from ...models.survival.product_limit import ProductLimit
+from ...models.survival.risk_sets import arrange
 from ...options import few
+from ...runtime.rows import Rows
 from .causes import Censoring
 from .times import Ties
 

@@ -15,13 +15,13 @@ from ...frames.frame import Data, Levels, Missing, read
 from ...frames.units import find_units
 from ...inference import intervals
 from ...inference.analysis import Analysis, Evaluation, describe_variance
-from ...inference.display import Page
 from ...inference.fit import Fit, publish
 from ...inference.kernel import Assumptions, Kernel, Result
+from ...inference.reporting.display import Page
 from ...inference.terms import Term, label, term_name
-from ...numerics.product_limit import ProductLimit
-from ...numerics.rows import Rows
-from ...numerics.status import Status, fail_if
+from ...models.survival.product_limit import ProductLimit
+from ...runtime.rows import Rows
+from ...runtime.status import Status, fail_if
 from . import plots
 from .causes import find_causes, read_causes
 from .events import Events, tied, unseen_risk

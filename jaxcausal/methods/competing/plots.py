@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ...inference.axes import COLOURS, GUIDE, legend, new_axes, percent, text
+from ...inference.reporting.axes import COLOURS, GUIDE, legend, new_axes, percent, text
 from ...inference.terms import label
 from .events import Events
 

@@ -2,7 +2,7 @@
 
 from .longitudinal import longitudinal_direct_effect
 from .models import HazardModel, WeightModel
-from .results import DirectEffectFit, LongitudinalDirectEffectFit
+from .result import DirectEffectFit, LongitudinalDirectEffectFit
 from .single import direct_effect
 
 __all__ = [

@@ -11,8 +11,8 @@ from jax import Array
 from ...inference import intervals
 from ...inference.analysis import Assumption, Evaluation
 from ...inference.terms import Term, term_name
-from ...numerics.safe import ratio
 from ...options import few
+from ...runtime.safe import ratio
 
 _ITSELF, _RATIO, _DIFFERENCE = range(3)
 _ROUNDING = 1e-9  # a fitted risk this near to 0 or 1 is on its way there

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...frames.design import Design
-from ...inference import weighting
 from ...inference.analysis import Evaluation
-from ...numerics.glm import Glm, GlmFit
+from ...models.glm.problem import GlmFit, GlmProblem
+from ...models.weights import diagnostics as weighting
 from ...options import few
 
 _NEAR_ZERO = 0.01
@@ -134,7 +134,7 @@ def table(rows: Mapping[tuple, Any], names: Sequence[str]) -> pd.DataFrame:
     return values.set_axis(index if len(names) > 1 else index.get_level_values(0))
 
 
-def separated_terms(model: Glm, fit: GlmFit, names: Sequence[str]) -> list[str]:
+def separated_terms(model: GlmProblem, fit: GlmFit, names: Sequence[str]) -> list[str]:
     """The columns whose coefficients have no finite estimate, at any level of the response."""
     runaway = model.runaway(fit)
     if model.family == "multinomial":

@@ -7,15 +7,15 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ...options import few
-from .panel import Fitted, Panel, comparable
+from .panel import GroupedDesign, Panel, comparable
 
 _LEVEL = 0.002  # of each test, so that a sound analysis is rarely warned
 
 
 def enrolment_warnings(
     panel: Panel,
-    parts: Sequence[Fitted],
-    hazard: Fitted,
+    parts: Sequence[GroupedDesign],
+    hazard: GroupedDesign,
     fixed: Collection[str],
     weights: np.ndarray,
     hazards: np.ndarray,
@@ -74,8 +74,8 @@ def enrolment_warnings(
 
 def _associated(
     panel: Panel,
-    models: Sequence[Fitted],
-    hazard: Fitted,
+    models: Sequence[GroupedDesign],
+    hazard: GroupedDesign,
     fixed: Collection[str],
     entry: np.ndarray,
     given: np.ndarray,
@@ -119,7 +119,7 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
 
 def _predicts_residuals(
     panel: Panel,
-    hazard: Fitted,
+    hazard: GroupedDesign,
     entry: np.ndarray,
     given: np.ndarray,
     weights: np.ndarray,

@@ -16,17 +16,17 @@ import numpy as np
 from jax import Array, lax
 
 from ...inference.kernel import Assumptions, Kernel, Result
-from ...numerics.families import expit
-from ...numerics.glm import Glm, GlmFit
-from ...numerics.lanes_last import lanes_last
-from ...numerics.logistic_stack import Member, Stack
-from ...numerics.prediction import undetermined
-from ...numerics.rows import Rows
-from ...numerics.safe import ratio
-from ...numerics.shapes import Held, bucket, pad
-from ...numerics.status import Status, fail_if, first_failure
+from ...models.glm.families import expit
+from ...models.glm.logistic_stack import Member, Stack
+from ...models.glm.prediction import undetermined
+from ...models.glm.problem import GlmFit, GlmProblem
+from ...runtime.lanes_last import lanes_last
+from ...runtime.padding import Held, bucket, pad
+from ...runtime.rows import Rows
+from ...runtime.safe import ratio
+from ...runtime.status import Status, fail_if, first_failure
 from .contrasts import Picks, snap
-from .panel import Fitted, Panel
+from .panel import GroupedDesign, Panel
 from .regimes import Scenarios
 
 _EMPTY = 2  # a trouble that outranks an undetermined prediction, which is 1
@@ -40,7 +40,7 @@ class Regressions(eqx.Module):
     cells: Held  # and its place in the flat grid; beyond it for padding
 
     @classmethod
-    def of(cls, panel: Panel, parts: Sequence[Fitted]) -> "Regressions":
+    def of(cls, panel: Panel, parts: Sequence[GroupedDesign]) -> "Regressions":
         groups = [(part, group) for part in parts for group in part.groups]
         members = [
             Member(part.design.matrix[np.ix_(rows, kept)], part.response[rows])
@@ -71,7 +71,7 @@ class Factors(eqx.Module):
     divide: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, panel: Panel, parts: Sequence[Fitted]) -> "Factors":
+    def of(cls, panel: Panel, parts: Sequence[GroupedDesign]) -> "Factors":
         return cls(Regressions.of(panel, parts), parts[0].role == "denominator")
 
     def __call__(self, grid: Array, subjects: Array) -> tuple[Array, tuple[GlmFit, Array]]:
@@ -126,7 +126,7 @@ class Hazards(eqx.Module):
     kind: Array  # by subject; out of range for those who are not averaged over
 
     @classmethod
-    def of(cls, panel: Panel, hazard: Fitted, scenarios: Scenarios) -> "Hazards":
+    def of(cls, panel: Panel, hazard: GroupedDesign, scenarios: Scenarios) -> "Hazards":
         regressions = Regressions.of(panel, [hazard])
         stratum = scenarios.stratum
         height = bucket(max(np.bincount(stratum[stratum >= 0], minlength=1)))
@@ -169,7 +169,9 @@ def _standardize(hazards: Hazards, subjects: Array, raw: Array, truncate: Array)
     return Risks(jnp.sum(risks * shares, axis=2), coefficients, fits, worst == _EMPTY, worst > 0)
 
 
-def _predict(model: Glm, targets: Array, fit: GlmFit, weights: Array) -> tuple[Array, Array, Array]:
+def _predict(
+    model: GlmProblem, targets: Array, fit: GlmFit, weights: Array
+) -> tuple[Array, Array, Array]:
     """One stratum's hazards, the trouble with each if any, and its coefficients."""
     hazard = expit(jnp.clip(targets @ fit.theta, -500, 500))
     trouble = jnp.where(weights.any(), undetermined(fit, targets, hazard * (1 - hazard)), _EMPTY)
@@ -192,7 +194,7 @@ def _cumulative(hazards: Array) -> Array:
     return lax.scan(visit, jnp.zeros_like(hazards[0]), hazards)[1]
 
 
-class Details(NamedTuple):
+class VisitDetails(NamedTuple):
     weights: Weights
     hazards: GlmFit
 
@@ -226,13 +228,13 @@ class Longitudinal(Kernel):
             fail_if(found.unknown, Status.UNIDENTIFIED),
         )
         values = self.picks(jnp.append(risks, found.coefficients))
-        return Result(values, status, Details(weighed, found.fits))
+        return Result(values, status, VisitDetails(weighed, found.fits))
 
     def _run(self, stage: Any, shared: Any, *args: Array) -> Any:
         # Only a warm kernel is ever batched, and the full fit is spared the tracing.
         return lanes_last(stage, shared, *args) if self.warm else stage(shared, *args)
 
-    def warmed(self, details: Details) -> Kernel:
+    def warmed(self, details: VisitDetails) -> Kernel:
         factors = tuple(
             replace(part, regressions=part.regressions.warmed(fit))
             for part, fit in zip(self.factors, details.weights.fits, strict=True)

@@ -12,9 +12,9 @@ from ...frames.units import find_units
 from ...inference.analysis import Analysis, Evaluation, describe_variance
 from ...inference.fit import publish
 from ...inference.terms import label
-from ...numerics.rows import Rows
-from ...numerics.status import Status
 from ...options import check_choice, few
+from ...runtime.rows import Rows
+from ...runtime.status import Status
 from .contrasts import EdgeLimits, Report, cap
 from .diagnostics import Weighted, few_events_warnings
 from .dropout import follow_up, set_dropout_aside
@@ -22,10 +22,10 @@ from .enrolment import enrolment_warnings
 from .kernel import Factors, Hazards, Longitudinal
 from .model_checks import check_roles, numerator_warnings
 from .models import HazardModel, Parsed, WeightModel
-from .panel import Fitted, Panel, read_panel
+from .panel import GroupedDesign, Panel, read_panel
 from .persistence import persistence_warnings
 from .regimes import Regimes, Scenarios, fixed_columns, lay_out
-from .results import Layout, LongitudinalDirectEffectFit, VisitContext
+from .result import LongitudinalDirectEffectFit, RiskTable, VisitContext
 from .visit_diagnostics import (
     factors_by_row,
     fitted_hazards,
@@ -103,7 +103,7 @@ def longitudinal_direct_effect(
         history.require_constant(group, arm)
 
     # Formulas with the same groups and role have models of like size, and share a stack.
-    stacks: dict[tuple, list[Fitted]] = {}
+    stacks: dict[tuple, list[GroupedDesign]] = {}
     for model in models:
         for role in ("denominator", "numerator")[: 1 + bool(model.numerator)]:
             stacks.setdefault((role, frozenset(model.by)), []).append(panel.cut(model, role))
@@ -112,7 +112,7 @@ def longitudinal_direct_effect(
     tallies = _tallies(panel, strata.response, dropout, group)
     defined = _defined(scenarios, tallies, structural)
 
-    layout = Layout(panel.visits, arms, list(regimes))
+    layout = RiskTable(panel.visits, arms, list(regimes))
     report = layout.report(panel.visits[-1:])
     unit = None if cluster is None else history.require_constant(np.asarray(units.of_row), cluster)
     kernel = Longitudinal(
@@ -243,7 +243,7 @@ def _defined(scenarios: Scenarios, tallies: np.ndarray, hazard: Parsed) -> np.nd
 
 
 def _effective_sizes(
-    hazard: Fitted, scenarios: Scenarios, weighted: Weighted, tallies: np.ndarray
+    hazard: GroupedDesign, scenarios: Scenarios, weighted: Weighted, tallies: np.ndarray
 ) -> np.ndarray:
     """For each risk, how many subjects its rows are worth if followed for as many visits."""
     by_stratum = np.array([*(weighted.effective_size(g.rows) for g in hazard.groups), 0.0])
@@ -255,7 +255,7 @@ def _effective_sizes(
     return np.append(sizes, tallies[1].sum(axis=-1))
 
 
-def _coefficients(hazard: Fitted, offset: int) -> Report:
+def _coefficients(hazard: GroupedDesign, offset: int) -> Report:
     """The terms of the hazard model itself. They follow the risks in the kernel's estimates."""
     report = Report()
     for number, group in enumerate(hazard.groups):

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ...errors import DataError
 from ...frames.expression import Expression, Variable
-from ...numerics.glm_setup import distinct_rows
+from ...models.glm.setup import distinct_rows
 from ...options import few
 from .models import Parsed
-from .panel import Fitted, Panel, comparable
+from .panel import GroupedDesign, Panel, comparable
 
 Reading = tuple[str, int]  # a column, and how many visits before the row's own
 
@@ -49,7 +49,7 @@ def check_roles(
 
 
 def numerator_warnings(
-    panel: Panel, numerator: Fitted, hazard: Fitted, treatments: Collection[str]
+    panel: Panel, numerator: GroupedDesign, hazard: GroupedDesign, treatments: Collection[str]
 ) -> list[str]:
     """Weighting leaves a treatment associated with whatever its numerator reads.
 
@@ -80,7 +80,7 @@ def numerator_warnings(
     return warnings
 
 
-def _unread(panel: Panel, numerator: Fitted, hazard: Fitted) -> dict[str, list[int]]:
+def _unread(panel: Panel, numerator: GroupedDesign, hazard: GroupedDesign) -> dict[str, list[int]]:
     """By column, the lags at which the numerator reads it and the hazard model does not."""
     history, rows = panel.regime_history, numerator.rows
     visits, model = len(history.visits), hazard.model
@@ -102,7 +102,7 @@ def _unread(panel: Panel, numerator: Fitted, hazard: Fitted) -> dict[str, list[i
 
 
 def _read_more_finely(
-    panel: Panel, numerator: Fitted, hazard: Fitted, treatments: Collection[str]
+    panel: Panel, numerator: GroupedDesign, hazard: GroupedDesign, treatments: Collection[str]
 ) -> list[str]:
     """Covariates by which the numerator tells apart rows that are alike to the hazard model."""
     factors = hazard.design.formula.factors

@@ -19,8 +19,8 @@ from ...frames.frame import Data, Frame, read
 from ...frames.history import History
 from ...frames.model_frame import undefined, without
 from ...inference.terms import label
-from ...numerics.shapes import bucket
 from ...options import nearest
+from ...runtime.padding import bucket
 from .models import Parsed
 
 _MOST_GROUPS = 2000
@@ -35,7 +35,7 @@ class Group(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class GroupedDesign:
     """A formula's design, cut into the groups that each get a regression."""
 
     model: Parsed
@@ -189,7 +189,7 @@ class Panel:
         rows = np.where(visit < self.lead, np.argmax(visit == self.lead), np.arange(len(frame)))
         return replace(frame, columns={**frame.columns, self.time: frame[self.time].take(rows)})
 
-    def cut(self, model: Parsed, role: str) -> Fitted:
+    def cut(self, model: Parsed, role: str) -> GroupedDesign:
         formula = model.numerator if role == "numerator" else model.formula
         assert formula is not None
         mask = self.active & self.applies(model)
@@ -220,7 +220,7 @@ class Panel:
             if not kept.any():
                 raise DataError(f"{formula.text!r} leaves no column to estimate. Add an intercept.")
             groups.append(Group(",".join(parts) or "all", members, kept))
-        return Fitted(model, role, design, response, groups, keys)
+        return GroupedDesign(model, role, design, response, groups, keys)
 
 
 def read_panel(

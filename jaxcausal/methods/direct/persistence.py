@@ -11,13 +11,13 @@ from scipy.special import pdtr
 from ...errors import DataError
 from ...frames.design import condition
 from ...frames.expression import Expression
-from .panel import Fitted, Panel
+from .panel import GroupedDesign, Panel
 
 _RARE = 0.2  # changes, as a share of those that the model expects
 _COINCIDENCE = 1e-3  # the Poisson probability of so few
 
 
-def persistence_warnings(panel: Panel, denominator: Fitted, own: np.ndarray) -> list[str]:
+def persistence_warnings(panel: Panel, denominator: GroupedDesign, own: np.ndarray) -> list[str]:
     """`own` is the fitted probability of each row's own value.
 
     A model is at fault if it expects many changes from 0, or from 1, and the data have few. One
@@ -72,7 +72,7 @@ def persistence_warnings(panel: Panel, denominator: Fitted, own: np.ndarray) -> 
     ]
 
 
-def _baseline_warning(panel: Panel, part: Fitted, first: np.ndarray, foretold: bool) -> str:
+def _baseline_warning(panel: Panel, part: GroupedDesign, first: np.ndarray, foretold: bool) -> str:
     """For a column that no subject changes after the `first` row, where alone it needs a weight."""
     name = part.model.name
     x, opening = _quoted(name), f"{_quoted(panel.time)} == {_literal(panel.visits[0])}"
@@ -102,7 +102,7 @@ def _too_few(observed: int, expected: float) -> bool:
     return bool(observed < _RARE * expected and pdtr(observed, expected) < _COINCIDENCE)
 
 
-def _where(panel: Panel, part: Fitted, choices: Sequence[str], wanted: np.ndarray) -> str:
+def _where(panel: Panel, part: GroupedDesign, choices: Sequence[str], wanted: np.ndarray) -> str:
     """The argument, as text, whose condition keeps the model to the `wanted` rows."""
 
     def mistakes(text: str) -> int:

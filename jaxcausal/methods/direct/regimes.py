@@ -13,10 +13,10 @@ from ...frames.column import Column
 from ...frames.design import MAX_CELLS, condition
 from ...frames.frame import Frame
 from ...frames.history import History
-from ...numerics.glm_setup import distinct_rows
-from ...numerics.prediction import estimable
+from ...models.glm.prediction import estimable
+from ...models.glm.setup import distinct_rows
 from ...options import few, nearest
-from .panel import Fitted, Panel, comparable, group_keys
+from .panel import GroupedDesign, Panel, comparable, group_keys
 
 Regimes = Mapping[Any, Mapping[str, Any]]
 
@@ -55,7 +55,7 @@ def schedules(panel: Panel, regimes: Regimes) -> list[dict[str, Column]]:
     ]
 
 
-def lay_out(panel: Panel, hazard: Fitted, regimes: Regimes, arm: str | None) -> Scenarios:
+def lay_out(panel: Panel, hazard: GroupedDesign, regimes: Regimes, arm: str | None) -> Scenarios:
     frame, history, model = panel.frame, panel.history, hazard.model
     visits = len(history.visits)
     plans = schedules(panel, regimes)
@@ -129,7 +129,7 @@ def _with(frame: Frame, schedules: Mapping[str, Column], visit: np.ndarray) -> F
 
 
 def _other_columns(
-    panel: Panel, hazard: Fitted, names: Sequence[str]
+    panel: Panel, hazard: GroupedDesign, names: Sequence[str]
 ) -> tuple[dict[str, Column], list[str], list[str]]:
     """Of the columns that no regime sets: those that all subjects share, by visit; those that are
     taken at baseline; and warnings."""

@@ -15,15 +15,15 @@ from ...frames.units import find_units
 from ...inference.analysis import Analysis, Assumption, Evaluation, describe_variance
 from ...inference.fit import publish
 from ...inference.terms import label
-from ...numerics.glm_setup import prepare
-from ...numerics.rows import Rows
-from ...numerics.shapes import pad
-from ...numerics.status import Status
+from ...models.glm.setup import prepare
 from ...options import few
+from ...runtime.padding import pad
+from ...runtime.rows import Rows
+from ...runtime.status import Status
 from .contrasts import EdgeLimits, Report, cap
 from .diagnostics import Weighted, cell_diagnostics, rare_level_warnings, separated_terms
 from .models import modelled_column
-from .results import Context, DirectEffectFit
+from .result import Context, DirectEffectFit
 from .single_kernel import SingleTime, Standardizer
 
 _MOST_LEVELS = 20

@@ -13,21 +13,21 @@ from ...frames.aliasing import independent_columns
 from ...frames.design import Design
 from ...frames.frame import Frame
 from ...inference.kernel import Assumptions, Kernel, Result
-from ...numerics.families import expit
-from ...numerics.glm import Glm, GlmFit
-from ...numerics.glm_setup import prepare
-from ...numerics.prediction import estimable, undetermined
-from ...numerics.rows import Rows
-from ...numerics.safe import ratio
-from ...numerics.shapes import Held, pad
-from ...numerics.status import Status, fail_if, first_failure
+from ...models.glm.families import expit
+from ...models.glm.prediction import estimable, undetermined
+from ...models.glm.problem import GlmFit, GlmProblem
+from ...models.glm.setup import prepare
+from ...runtime.padding import Held, pad
+from ...runtime.rows import Rows
+from ...runtime.safe import ratio
+from ...runtime.status import Status, fail_if, first_failure
 from .contrasts import Picks, snap
 
 
 class Standardizer(eqx.Module):
     """The outcome model, and its whitened design with the mediator set to each level."""
 
-    model: Glm
+    model: GlmProblem
     targets: Held  # level by row by column
 
     @classmethod
@@ -66,7 +66,7 @@ class _Details(NamedTuple):
 
 
 class SingleTime(Kernel):
-    mediator: Glm
+    mediator: GlmProblem
     standardizer: Standardizer | None
     rows: Rows
     outcome: Array

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ...inference import weighting
+from ...models.weights import diagnostics as weighting
 from ...options import few
 from .diagnostics import Weighted, positivity, separated_terms, table
-from .kernel import Details, Longitudinal
+from .kernel import Longitudinal, VisitDetails
 from .models import Parsed
-from .panel import Fitted, Panel
-from .results import Layout
+from .panel import GroupedDesign, Panel
+from .result import RiskTable
 
-Stacks = Sequence[Sequence[Fitted]]  # in the kernel's order
+Stacks = Sequence[Sequence[GroupedDesign]]  # in the kernel's order
 
 
 def visit_diagnostics(
@@ -24,7 +24,7 @@ def visit_diagnostics(
     weighted: Weighted,
     used: np.ndarray,
     group: np.ndarray,
-    layout: Layout,
+    layout: RiskTable,
     followed: np.ndarray,
 ) -> dict[str, Any]:
     """The weights, and the subjects at risk who have kept to each regime, by arm and visit.
@@ -48,7 +48,7 @@ def visit_diagnostics(
     }
 
 
-def factors_by_row(stacks: Stacks, details: Details) -> dict[tuple[Parsed, str], np.ndarray]:
+def factors_by_row(stacks: Stacks, details: VisitDetails) -> dict[tuple[Parsed, str], np.ndarray]:
     """For each weight model and role, what it multiplies each row's weight by."""
     factor = {}
     for parts, values in zip(stacks, details.weights.factors, strict=True):
@@ -60,7 +60,9 @@ def factors_by_row(stacks: Stacks, details: Details) -> dict[tuple[Parsed, str],
     return factor
 
 
-def fitted_hazards(hazard: Fitted, kernel: Longitudinal, details: Details) -> np.ndarray:
+def fitted_hazards(
+    hazard: GroupedDesign, kernel: Longitudinal, details: VisitDetails
+) -> np.ndarray:
     """The hazard model's probability at each row; NaN at those that it does not fit."""
     stack, hazards = kernel.hazards.regressions.stack, np.full(len(hazard.response), np.nan)
     for number, group in enumerate(hazard.groups):
@@ -108,7 +110,7 @@ def weight_model_diagnostics(
 
 
 def model_diagnostics(
-    stacks: Stacks, kernel: Longitudinal, details: Details
+    stacks: Stacks, kernel: Longitudinal, details: VisitDetails
 ) -> tuple[pd.DataFrame, list[str]]:
     """A row for each regression, and warnings of separation and of columns that none could use."""
     rows, warnings = [], []
@@ -141,7 +143,7 @@ def model_diagnostics(
     return pd.DataFrame(rows), warnings
 
 
-def _warnings(part: Fitted, separated: dict[str, list[str]]) -> list[str]:
+def _warnings(part: GroupedDesign, separated: dict[str, list[str]]) -> list[str]:
     title = f"The {part.role} model for {part.model.name!r}"
     warnings = []
     if unused := part.names(~np.any([group.kept for group in part.groups], axis=0)):

@@ -10,14 +10,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ...inference.bootstrap.resampling import Resampler
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.terms import Term
-from ...numerics.glm import Glm, GlmFit
-from ...numerics.resampling import Resampler
-from ...numerics.rows import Rows
-from ...numerics.safe import ratio
-from ...numerics.shapes import Held
-from ...numerics.status import Status, fail_if, first_failure
+from ...models.glm.problem import GlmFit, GlmProblem
+from ...runtime.padding import Held
+from ...runtime.rows import Rows
+from ...runtime.safe import ratio
+from ...runtime.status import Status, fail_if, first_failure
 
 TERMS = (
     Term("iv_rate_ratio", "log"),
@@ -37,7 +37,7 @@ class Weighing(NamedTuple):
     used: Array
 
 
-class Details(NamedTuple):
+class RateDetails(NamedTuple):
     events: Array
     person_time: Array
     rates: Array  # for each of RATIOS, the two that it compares: level 0, then level 1
@@ -49,7 +49,7 @@ class Details(NamedTuple):
 class InstrumentWeights(eqx.Module):
     """Stabilized weights P(Z) / P(Z | V), by pooled logistic regression on the rows."""
 
-    model: Glm
+    model: GlmProblem
     rows: Rows
     measure: Held  # what each row counts for in both probabilities, and in the quantiles
     instrument: Held
@@ -129,10 +129,10 @@ class RateRatio(Kernel):
             Status.OK if weighing is None else weighing.fit.status,
             fail_if(lost, Status.NO_EVENTS),
         )
-        details = Details(events, time, rates, weighing, subjects, complier_time)
+        details = RateDetails(events, time, rates, weighing, subjects, complier_time)
         return Result(jnp.append(jnp.stack(values), rates)[self.shown], status, details)
 
-    def warmed(self, details: Details) -> Kernel:
+    def warmed(self, details: RateDetails) -> Kernel:
         if self.weighting is None or details.weighing is None:
             return self
         model = self.weighting.model.warmed(details.weighing.fit)

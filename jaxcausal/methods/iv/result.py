@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...inference.display import Page
 from ...inference.fit import Fit
+from ...inference.reporting.display import Page
 from ...options import check_choice, check_level
-from .checks import doubtful
+from .diagnostics import doubtful
 from .limits import Pair, fieller_set, pairs
 
 

@@ -13,12 +13,12 @@ from ...frames.design import Design, build_design
 from ...frames.formula import Formula
 from ...frames.frame import Frame
 from ...frames.units import Units
-from ...inference import weighting
 from ...inference.analysis import Assumption, Evaluation
-from ...numerics.glm_setup import prepare
-from ...numerics.rows import Rows
-from ...numerics.shapes import pad
+from ...models.glm.setup import prepare
+from ...models.weights import diagnostics as weighting
 from ...options import few
+from ...runtime.padding import pad
+from ...runtime.rows import Rows
 from .kernel import InstrumentWeights, RateRatio
 
 BALANCES = ("rows", "subjects", "person_time")

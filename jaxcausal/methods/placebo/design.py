@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import special
 
 from ...errors import warn
-from ...inference.runner import Stage, run_lanes
+from ...inference.bootstrap.resampling import multinomial, seed_words
 from ...inference.terms import SCALES
-from ...numerics.resampling import multinomial, seed_words
-from ...numerics.shapes import pad
 from ...options import check_choice, check_count, check_level
+from ...runtime.padding import pad
+from ...runtime.runner import Stage, run_lanes
 from . import trials as lanes
 from .limits import Interval, Method, Target, choose_interval, headline_limits, headline_terms
 from .power import PlaceboPower

@@ -13,7 +13,7 @@ from ...frames.units import find_units
 from ...inference.analysis import Analysis, Assumption, Evaluation, resample_members
 from ...inference.fit import publish
 from ...inference.terms import Term
-from ...numerics.status import Status
+from ...runtime.status import Status
 from .fit import PlaceboFit, Tables
 from .kernel import Placebo, Redraw
 from .limits import (

@@ -8,11 +8,11 @@ import pandas as pd
 from jax import Array
 
 from ...inference.analysis import Evaluation
-from ...inference.axes import COLOURS, GUIDE, legend, log_axis, new_axes, percent, text
 from ...inference.intervals import critical_value
 from ...inference.kernel import Assumptions
+from ...inference.reporting.axes import COLOURS, GUIDE, legend, log_axis, new_axes, percent, text
 from ...inference.terms import SCALES
-from ...numerics.compiling import quick_jit
+from ...runtime.compiling import quick_jit
 from .kernel import Placebo
 from .limits import kernel_of
 from .lines import LineFit

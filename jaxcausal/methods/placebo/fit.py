@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ...errors import EstimationError, warn
-from ...inference.bootstrap import Bootstrap
+from ...inference.bootstrap.result import Bootstrap
 from ...inference.fit import Fit
-from ...numerics.status import Status
 from ...options import few
+from ...runtime.status import Status
 from .figure import linkage
 from .limits import kernel_of
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...inference.bootstrap.resampling import Resampler
 from ...inference.kernel import Assumptions, Kernel, Result
-from ...numerics.resampling import Resampler
-from ...numerics.status import Status, fail_if, first_failure
+from ...runtime.status import Status, fail_if, first_failure
 from .lines import Line, LineFit
 from .rates import Rates, corrected
 

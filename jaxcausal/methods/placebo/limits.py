@@ -11,14 +11,14 @@ from jax import Array
 
 from ...inference import intervals
 from ...inference.analysis import Evaluation
+from ...inference.bootstrap.replicates import draw_stage, refit_stage
 from ...inference.kernel import Assumptions
 from ...inference.profile import profile_interval
-from ...inference.replicates import draw_stage, refit_stage
-from ...inference.runner import run_lanes
 from ...inference.terms import Term, term_name
-from ...numerics.compiling import quick_jit
-from ...numerics.status import Status
 from ...options import check_choice
+from ...runtime.compiling import quick_jit
+from ...runtime.runner import run_lanes
+from ...runtime.status import Status
 from .kernel import Placebo, Redrawn, Trial
 from .lines import LINES, Likelihood
 

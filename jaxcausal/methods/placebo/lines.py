@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.bivariate import Studies, fit_bivariate
-from ...numerics.shapes import Held
-from ...numerics.status import Status, fail_if, first_failure
+from ...runtime.padding import Held
+from ...runtime.status import Status, fail_if, first_failure
 
 
 class Cohorts(NamedTuple):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ...inference.axes import COLOURS, legend, log_axis, new_axes, text
-from ...inference.display import Displayed, Page
+from ...inference.reporting.axes import COLOURS, legend, log_axis, new_axes, text
+from ...inference.reporting.display import Displayed, Page
 from ...inference.terms import label
 from ...options import check_choice
 

@@ -12,8 +12,8 @@ from ...frames.frame import Frame, Levels, Missing, read
 from ...frames.misread import why_absent
 from ...frames.source import Source
 from ...inference.terms import SCALES, label
-from ...numerics.shapes import pad
 from ...options import check_choice, few, nearest
+from ...runtime.padding import pad
 from .kernel import Trial
 from .lines import Cohorts
 from .rates import CORRECTION, Rates, corrected

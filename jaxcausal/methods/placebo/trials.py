@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from ...numerics.resampling import Resampler, key_for
-from ...numerics.status import Status
+from ...inference.bootstrap.resampling import Resampler, key_for
+from ...runtime.status import Status
 from .kernel import Placebo, Redraw, Trial
 from .lines import LINES, Cohorts
 from .rates import CORRECTION, Rates

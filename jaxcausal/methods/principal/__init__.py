@@ -1,6 +1,6 @@
 """Principal stratification for a partly controlled treatment (Frangakis et al. 2004)."""
 
-from .effect import longitudinal_principal_effect
+from .api import longitudinal_principal_effect
 from .moments import principal_moments
 from .region import principal_joint_region
 from .result import PrincipalEffectFit

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...errors import warn
 from ...inference.analysis import Evaluation
-from ...inference.bootstrap import Bootstrap
+from ...inference.bootstrap.result import Bootstrap
 from ...inference.fit import Fit
 from ...inference.kernel import Kernel
 from ...inference.transforming import Transformed

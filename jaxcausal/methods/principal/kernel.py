@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...inference.kernel import Assumptions, Kernel, Result
-from ...numerics.descent import Descent, bfgs, unvisited
-from ...numerics.implicit import detached
-from ...numerics.shapes import Held
-from ...numerics.status import Status, fail_if, first_failure
-from ...numerics.turns import in_turns
-from .likelihood import ASSUMPTIONS, Model
+from ...runtime.compaction import in_turns
+from ...runtime.padding import Held
+from ...runtime.safe import detached
+from ...runtime.status import Status, fail_if, first_failure
+from ...solvers.descent import Descent, bfgs, unvisited
+from .likelihood import ASSUMPTIONS, Likelihood
 from .loss import FLAT_ABOVE, Loss, minimum
 from .search import (
     EXACT,
@@ -29,7 +29,7 @@ from .search import (
     variances,
 )
 from .separation import OddsRatios, separated
-from .tiles import Sample, joined, replicate_sketches
+from .tiles import TiledRows, joined, replicate_sketches
 
 _RUNNING = 1e-4  # a decrement at which a parameter on its way to infinity is plainly flat
 _MOST_ROWS = 1e6  # larger losses are scaled down to this, to keep tolerances above rounding
@@ -37,7 +37,7 @@ _MOST_ROWS = 1e6  # larger losses are scaled down to this, to keep tolerances ab
 _STAGES = {1: [(1e-4, 60), (1e-9, 30)], 2: [(1e-2, 60), (1e-9, 40), (1e-7, 6)]}
 
 
-class Details(NamedTuple):
+class PrincipalDetails(NamedTuple):
     best: Maximum
     flat: Array  # the terms with no finite estimate
     scale: Array  # what the log-likelihood is multiplied by in the loss
@@ -49,9 +49,9 @@ class Details(NamedTuple):
 class PrincipalKernel(Kernel):
     """The odds ratios, and then the coefficients."""
 
-    model: Model
-    exact: Sample
-    sketches: list[Sample]  # a grouped one; in replicates, perhaps an interpolating one too
+    model: Likelihood
+    exact: TiledRows
+    sketches: list[TiledRows]  # a grouped one; in replicates, perhaps an interpolating one too
     sizes: Held  # how many rows each unit has at each level of the factor
     size: Held  # and how many there are in the full fit
     starts: Starts
@@ -62,7 +62,7 @@ class PrincipalKernel(Kernel):
     outcome: Held  # which are the outcome model's
     odds_ratios: OddsRatios
     model_based: bool = eqx.field(static=True)
-    warm: Details | None = None
+    warm: PrincipalDetails | None = None
     searches: bool = eqx.field(static=True, default=False)  # whether replicates try several starts
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
@@ -102,9 +102,11 @@ class PrincipalKernel(Kernel):
         limits = odds_ratios.by_term(logs, jnp.nan)
         limits = jnp.where(self.ratios, jnp.exp(limits), limits)
         values = jnp.where(flat, limits, self._values(best.theta))
-        return Result(values, status, Details(best, flat, scale, ends, by_start, jnp.isnan(logs)))
+        return Result(
+            values, status, PrincipalDetails(best, flat, scale, ends, by_start, jnp.isnan(logs))
+        )
 
-    def warmed(self, details: Details) -> "PrincipalKernel":
+    def warmed(self, details: PrincipalDetails) -> "PrincipalKernel":
         best, warm = details.best, details._replace(ends=None, logs=None)
         if np.all(np.diag(best.curvature.inverse)[self.effects] < FLAT_ABOVE):
             given = (self.exact, self.sketches[0], len(self.model.chain), len(self.sizes))

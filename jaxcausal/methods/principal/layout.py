@@ -12,10 +12,10 @@ from ...errors import DataError
 from ...frames.aliasing import independent_columns
 from ...frames.design import Design
 from ...inference.terms import term_name
-from ...numerics.rows import Rows
-from .likelihood import CENSORING, CERTAIN, OUTCOME, STRATUM, Model
-from .observed import CENSORED, EVENT, Observed
-from .tiles import Sample, exact_sample, grouped_sketch
+from ...runtime.rows import Rows
+from .data import CENSORED, EVENT, Observed
+from .likelihood import CENSORING, CERTAIN, OUTCOME, STRATUM, Likelihood
+from .tiles import TiledRows, exact_sample, grouped_sketch
 
 Strata = Literal["linear", "categorical", "saturated"]
 
@@ -25,7 +25,7 @@ _MOST_NUMBERS = 1 << 25  # in the model's chain
 
 
 @dataclass(frozen=True)
-class Layout:
+class Parameters:
     """Each model has parameters of its own, such as thresholds, and then those of its history.
 
     The history's columns are centred and whitened, so that all parameters are of order 1.
@@ -159,7 +159,7 @@ class Layout:
         up = np.minimum(strata[0] + inward, below)
         return np.clip(np.where(exposed, down, up), strata[0], strata[-1])
 
-    def model(self, prior_sd: float | None) -> Model:
+    def model(self, prior_sd: float | None) -> Likelihood:
         strata, levels, count = self.observed.strata, self.observed.levels, len(self.names)
         slopes = np.pad(self.slopes, ((0, 0), (0, 0), (0, 3)))
         if 6 * levels**2 * slopes.size > _MOST_NUMBERS:
@@ -187,14 +187,14 @@ class Layout:
         chain = signs[..., None, None, None] * np.repeat(slopes[:, None], levels, axis=1)
         chain[..., -1, :] = offsets
         precision = self.effects * (0.0 if prior_sd is None else prior_sd**-2.0)
-        return Model(chain, 1.0 * (ending == CENSORED), gaps, precision, np.zeros(count))
+        return Likelihood(chain, 1.0 * (ending == CENSORED), gaps, precision, np.zeros(count))
 
     @cached_property
-    def exact(self) -> tuple[Sample, np.ndarray]:
+    def exact(self) -> tuple[TiledRows, np.ndarray]:
         """The rows, and each one's flat place among them."""
         return exact_sample(self.points, self.observed.cell, 6 * self.observed.levels, self.rows)
 
-    def sketch(self) -> Sample:
+    def sketch(self) -> TiledRows:
         observed, cells = self.observed, 6 * self.observed.levels
         return grouped_sketch(self.points, observed.cell, cells, self.rows, observed.counts)
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...numerics.shapes import Held
+from ...runtime.padding import Held
 from .tiles import Tiles
 
 ASSUMPTIONS = ("factor_effect", "outcome_censoring")
@@ -34,7 +34,7 @@ class _Rows(NamedTuple):
     slopes: Array  # of the weighted loss in the predictors: model by slot by row
 
 
-class Model(eqx.Module):
+class Likelihood(eqx.Module):
     """From the parameters to each cell's predictors.
 
     `chain` multiplies the linear parameters, then factor_effect, outcome_censoring and 1. That

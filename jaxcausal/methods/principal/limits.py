@@ -10,11 +10,11 @@ from ...errors import warn
 from ...inference.analysis import Evaluation
 from ...inference.intervals import critical_value
 from ...inference.profile import profile_limit
-from ...numerics.status import Status
+from ...runtime.status import Status
+from .data import WEAK_BELOW
 from .kernel import PrincipalKernel
-from .layout import Layout
+from .layout import Parameters
 from .likelihood import OUTCOME
-from .observed import WEAK_BELOW
 from .search import ROUGH, SAME_HEIGHT
 
 _WIDE_ABOVE = 1.0  # the standard error of a log odds ratio whose interval spans 50-fold
@@ -26,7 +26,7 @@ _REACHED_WITHIN = 1e-6  # of the root of the deviance
 _MOST_BRANCHES = 10
 
 
-def parts(found: Evaluation) -> tuple[PrincipalKernel, Layout]:
+def parts(found: Evaluation) -> tuple[PrincipalKernel, Parameters]:
     kernel = found.analysis.kernel
     assert isinstance(kernel, PrincipalKernel)
     return kernel, found.analysis.context

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...numerics.linalg import invert_as_positive
-from .likelihood import Model
+from ...solvers.linalg import invert_as_positive
+from .likelihood import Likelihood
 from .tiles import Tiles
 
 FLAT_ABOVE = 1e3  # the variance of a log odds ratio about which the data say nothing
@@ -21,7 +21,7 @@ class Curvature(NamedTuple):
 
 
 class Loss(NamedTuple):
-    model: Model
+    model: Likelihood
     tiles: Tiles
     source: Array  # of the rows' weights
     assumptions: Array  # factor_effect and outcome_censoring
@@ -62,7 +62,7 @@ class Loss(NamedTuple):
 def minimum(loss: Loss, theta: Array, known: Curvature) -> Array:
     """`theta`, which minimises the loss, with its derivatives in the weights and assumptions.
 
-    This is `numerics.implicit.attach` with the solver's last second derivatives put to use, which
+    This is `solvers.implicit.attach` with the solver's last second derivatives put to use, which
     compiles much faster. It too has both modes and any order.
     """
     return theta

@@ -15,12 +15,12 @@ from ...inference.fit import Fit, publish
 from ...inference.intervals import varies
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.terms import Term, term_name
-from ...numerics.rows import Rows
-from ...numerics.safe import ratio
-from ...numerics.shapes import pad
-from ...numerics.status import Status, fail_if
 from ...options import few
-from .observed import CENSORED, EVENT, WEAK_BELOW, Encourages, Observed, observe
+from ...runtime.padding import pad
+from ...runtime.rows import Rows
+from ...runtime.safe import ratio
+from ...runtime.status import Status, fail_if
+from .data import CENSORED, EVENT, WEAK_BELOW, Encourages, Observed, observe
 
 _ROUNDING = 1e-12
 _FEW_BELOW = 5  # events or non-events, the usual least for a normal approximation

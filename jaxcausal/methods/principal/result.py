@@ -12,21 +12,21 @@ from jax import Array
 
 from ...errors import warn
 from ...inference.analysis import describe_variance
-from ...inference.bootstrap import Bootstrap
-from ...inference.display import Page
+from ...inference.bootstrap.result import Bootstrap
 from ...inference.fit import Fit
 from ...inference.intervals import critical_value
 from ...inference.kernel import Assumptions, Kernel, Result
+from ...inference.reporting.display import Page
 from ...inference.terms import Term, position, term_name
-from ...numerics.compiling import quick_jit
-from ...numerics.families import expit
-from ...numerics.safe import ratio
-from ...numerics.shapes import Held
+from ...models.glm.families import expit
 from ...options import check_level, few
+from ...runtime.compiling import quick_jit
+from ...runtime.padding import Held
+from ...runtime.safe import ratio
 from .derived import BoundaryBootstrap, with_limits
-from .kernel import Details, PrincipalKernel
-from .layout import Layout
-from .likelihood import ASSUMPTIONS, OUTCOME, STRATUM, Model
+from .kernel import PrincipalDetails, PrincipalKernel
+from .layout import Parameters
+from .likelihood import ASSUMPTIONS, OUTCOME, STRATUM, Likelihood
 from .limits import parts, profile_limits
 from .separation import event_history, limiting_odds
 
@@ -137,11 +137,11 @@ class PrincipalEffectFit(Fit):
         return page
 
     @property
-    def _parts(self) -> tuple[PrincipalKernel, Layout]:
+    def _parts(self) -> tuple[PrincipalKernel, Parameters]:
         return parts(self._found)
 
 
-_posterior = quick_jit(Model.posterior)
+_posterior = quick_jit(Likelihood.posterior)
 
 
 class _ByStratum(Kernel):
@@ -171,7 +171,7 @@ class _ByStratum(Kernel):
             risks = jnp.where(signs == 0, risks, (1 + signs) / 2)
         return Result(jnp.append(sizes / weights.sum(), risks), status, details)
 
-    def warmed(self, details: Details) -> Kernel:
+    def warmed(self, details: PrincipalDetails) -> Kernel:
         return replace(self, inner=self.inner.warmed(details))
 
     def footprint(self) -> int:

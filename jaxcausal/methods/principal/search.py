@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics.descent import newton
-from ...numerics.shapes import Held
-from ...numerics.status import Status, fail_if
+from ...runtime.padding import Held
+from ...runtime.status import Status, fail_if
+from ...solvers.descent import newton
 from .likelihood import ASSUMPTIONS
 from .loss import Curvature, Loss
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.shapes import Held
-from .layout import Layout
+from ...runtime.padding import Held
+from .data import EVENT
+from .layout import Parameters
 from .likelihood import OUTCOME
 from .loss import FLAT_ABOVE
-from .observed import EVENT
 from .search import Maximum, variances
 
 # On the way to infinity a variance is about the inverse of the decrement, so a search ends far
@@ -28,7 +28,7 @@ class OddsRatios(NamedTuple):
     gaps: Held  # movable stratum: the log of the gap between its thresholds, if it has two
 
     @classmethod
-    def of(cls, layout: Layout) -> "OddsRatios":
+    def of(cls, layout: Parameters) -> "OddsRatios":
         observed, unit = layout.observed, np.eye(len(layout.names))
         axes = unit[layout.effects]
         odds = layout.offsets(OUTCOME)[:, observed.movable].swapaxes(0, 1) + event_history(layout)
@@ -62,7 +62,7 @@ class OddsRatios(NamedTuple):
         return jnp.where(self.terms.any(axis=1), logs[self.terms.argmax(axis=1)], others)
 
 
-def event_history(layout: Layout) -> np.ndarray:
+def event_history(layout: Parameters) -> np.ndarray:
     """The history's part of the event's log odds, by parameter, at the events' mean history.
 
     There the odds stay finite even if a column of the history separates.

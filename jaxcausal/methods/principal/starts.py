@@ -5,16 +5,16 @@ from itertools import product
 import numpy as np
 from scipy.special import logit, logsumexp
 
-from .layout import ON_STRATUM, Layout
+from .data import CENSORED, EVENT
+from .layout import ON_STRATUM, Parameters
 from .likelihood import OUTCOME
-from .observed import CENSORED, EVENT
 from .search import EXACT, Starts
 
 _STEEP = 3.0  # the log odds ratio between neighbouring strata, in an extreme start
 _WIDEST = 12.0  # and the most between the outermost
 
 
-def starting_values(layout: Layout, count: int) -> Starts:
+def starting_values(layout: Parameters, count: int) -> Starts:
     """`count` ordinary starts, and then the extreme ones.
 
     The first has no confounding. The other ordinary ones are random pairs on opposite sides of it.
@@ -32,7 +32,7 @@ def starting_values(layout: Layout, count: int) -> Starts:
     return Starts(*map(np.asarray, (points, count, len(points), contrasts, EXACT, True)))
 
 
-def _neutral(layout: Layout) -> np.ndarray:
+def _neutral(layout: Parameters) -> np.ndarray:
     observed, table = layout.observed, layout.observed.table
     start = np.zeros(len(layout.names))
     exposed = (table[:, 1].sum(axis=0) + 0.5) / (table.sum(axis=(0, 1)) + 1)
@@ -45,7 +45,7 @@ def _neutral(layout: Layout) -> np.ndarray:
     return start
 
 
-def _extremes(layout: Layout, neutral: np.ndarray) -> list[np.ndarray]:
+def _extremes(layout: Parameters, neutral: np.ndarray) -> list[np.ndarray]:
     """Starts that put nearly all events, or all censoring, in the highest or the lowest strata.
 
     That is where a mixture's other maxima lie. The two models take each shape in combination.
@@ -68,7 +68,7 @@ def _extremes(layout: Layout, neutral: np.ndarray) -> list[np.ndarray]:
     return points
 
 
-def _matched(layout: Layout, model: int, shape: np.ndarray) -> np.ndarray:
+def _matched(layout: Parameters, model: int, shape: np.ndarray) -> np.ndarray:
     """A model's own parameters, for log odds that differ between the strata by `shape`.
 
     They roughly keep the observed odds among the exposed, and among the unexposed.

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from ...numerics.glm_setup import distinct_rows
-from ...numerics.rows import Rows
-from ...numerics.shapes import Held, bucket, pad
-from ...numerics.sketching import interpolating_rows, similar_rows
+from ...models.glm.setup import distinct_rows
+from ...runtime.padding import Held, bucket, pad
+from ...runtime.rows import Rows
+from .sketching import interpolating_rows, similar_rows
 
 WIDTH = 48  # rows in a tile; LLVM unrolls shorter loops where it should vectorise them
 _DEPTH = 2  # tiles to a cell in an interpolating sketch
@@ -43,7 +43,7 @@ class Pool(NamedTuple):
     place: Held
 
 
-class Sample(NamedTuple):
+class TiledRows(NamedTuple):
     """The rows, or a sketch of them."""
 
     tiles: Tiles
@@ -58,7 +58,7 @@ class Sample(NamedTuple):
         return units if self.mixing is None else units @ self.mixing
 
 
-def joined(samples: Sequence[Sample], units: Array) -> tuple[Tiles, Array, Array]:
+def joined(samples: Sequence[TiledRows], units: Array) -> tuple[Tiles, Array, Array]:
     """All the tiles, their source, and where each sample's tiles begin and end among them."""
     parts, sources, spans = [], [sample.source(units) for sample in samples], []
     tile = entry = 0
@@ -72,7 +72,7 @@ def joined(samples: Sequence[Sample], units: Array) -> tuple[Tiles, Array, Array
 
 def exact_sample(
     points: np.ndarray, cell: np.ndarray, cells: int, rows: Rows
-) -> tuple[Sample, np.ndarray]:
+) -> tuple[TiledRows, np.ndarray]:
     """The rows themselves, pooled if many are identical; and each one's flat place among them."""
     first, kind = distinct_rows(cell, points)
     pooled = 4 * len(first) <= len(kind)
@@ -83,17 +83,17 @@ def exact_sample(
     room = bucket(len(first) if pooled else len(cell)) // WIDTH + cells + 1
     tiles, used, place = _tiled(points, cell, position, np.ones(len(cell)), room)
     if pooled:
-        return Sample(tiles, used, Pool(rows, pad(place))), place
+        return TiledRows(tiles, used, Pool(rows, pad(place))), place
     index, multiplier = np.zeros(room * WIDTH, np.int32), np.zeros(room * WIDTH)
     index[place] = np.arange(len(cell)) if rows.unit is None else rows.unit[: len(cell)]
     multiplier[place] = 1 if rows.multiplier is None else rows.multiplier[: len(cell)]
     tiles = tiles._replace(index=index.reshape(-1, WIDTH), multiplier=multiplier.reshape(-1, WIDTH))
-    return Sample(tiles, used, None), place
+    return TiledRows(tiles, used, None), place
 
 
 def grouped_sketch(
     points: np.ndarray, cell: np.ndarray, cells: int, rows: Rows, counts: np.ndarray
-) -> Sample:
+) -> TiledRows:
     """The centres of groups of similar rows. Its likelihood is a true one, whatever the weights."""
     spare = points.shape[1] // 2  # tiles, which the large cells share
     position = np.zeros(len(cell), int)
@@ -102,10 +102,12 @@ def grouped_sketch(
         depth = 1 + int(spare * len(members) / len(cell))
         position[members] = similar_rows(points[members], depth * WIDTH)
     tiles, used, place = _tiled(points, cell, position, counts, cells + spare)
-    return Sample(tiles, used, Pool(rows, pad(place)))
+    return TiledRows(tiles, used, Pool(rows, pad(place)))
 
 
-def replicate_sketches(exact: Sample, grouped: Sample, cells: int, units: int) -> list[Sample]:
+def replicate_sketches(
+    exact: TiledRows, grouped: TiledRows, cells: int, units: int
+) -> list[TiledRows]:
     """The grouped sketch and, unless the rows are pooled or too varied, an interpolating one.
 
     That is all but exact near the full fit, but far from it may have no maximum.
@@ -140,11 +142,11 @@ def replicate_sketches(exact: Sample, grouped: Sample, cells: int, units: int) -
     ]
 
 
-def _dense(tiles: Tiles, used: Held, place: np.ndarray, matrix: np.ndarray) -> Sample:
+def _dense(tiles: Tiles, used: Held, place: np.ndarray, matrix: np.ndarray) -> TiledRows:
     """`matrix` is unit by place. Its product is far quicker than a scatter, for many replicates."""
     index = np.zeros(tiles.index.size, np.int32)
     index[place] = np.arange(len(place))
-    return Sample(tiles._replace(index=index.reshape(-1, WIDTH)), used, pad(matrix.T).T.copy())
+    return TiledRows(tiles._replace(index=index.reshape(-1, WIDTH)), used, pad(matrix.T).T.copy())
 
 
 def _tiled(

@@ -16,13 +16,13 @@ from ...frames.expression import Expression
 from ...frames.formula import Formula, has_outcome
 from ...frames.frame import Frame
 from ...frames.units import find_units
-from ...numerics.glm_setup import prepare
-from ...numerics.prediction import estimable
-from ...numerics.shapes import bucket, pad
 from ...options import few, nearest
+from ...runtime.padding import bucket, pad
 from ..base import Bound, Needs, Prepared, Review, Specification
 from .fitted import GlmState, Points, PreparedGlm
 from .outcome import CATEGORICAL, Family, check_family, read_outcome
+from .prediction import estimable
+from .setup import prepare
 
 _RARE = 25  # units; more than these all vanish from fewer than one resample in 10^10
 _WORTH_GATHERING = 0.75  # the share of rows below which a model is fitted to its own rows alone

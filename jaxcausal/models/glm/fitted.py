@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.families import expit
-from ...numerics.glm import Glm, GlmFit
-from ...numerics.implicit import detached
-from ...numerics.lanes import only_if
-from ...numerics.prediction import flat_direction, moves
-from ...numerics.safe import finite_where
-from ...numerics.shapes import Held
-from ...numerics.status import Status, fail_if, first_failure
+from ...runtime.lanes import only_if
+from ...runtime.padding import Held
+from ...runtime.safe import detached, finite_where
+from ...runtime.status import Status, fail_if, first_failure
 from ..base import Fitted, Prepared
+from .families import expit
+from .prediction import flat_direction, moves
+from .problem import GlmFit, GlmProblem
 
 _RANGES = {"binomial": (0.0, 1.0), "poisson": (0.0, np.inf), "gaussian": (-np.inf, np.inf)}
 _ROUNDING = 1e-9  # how far a computed response may leave its range
@@ -38,7 +37,7 @@ class GlmState(NamedTuple):
 
 
 class PreparedGlm(Prepared):
-    problem: Glm
+    problem: GlmProblem
     rows: Held  # the sample's rows that are the problem's, or None for all
     used: Held  # by the problem's rows, 1 for those in `where`; None for all
     own: Points | None  # the sample's rows as they are, unless they are just the problem's
@@ -100,7 +99,7 @@ class PreparedGlm(Prepared):
 
     def _given(
         self, weights: Array, response: Array | None, offset: Array | None
-    ) -> tuple[Glm, Array]:
+    ) -> tuple[GlmProblem, Array]:
         """The problem with a response or an offset that the estimator has computed."""
         problem, rough, status = self.problem, self.problem.rough, jnp.int32(Status.OK)
         if response is not None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...errors import DataError
 from ...frames.column import Column
-from ...inference.names import labels
-from ...numerics.families import LOSSES
+from ...labels import labels
 from ...options import check_choice, few
+from .families import LOSSES
 
 Family = Literal["gaussian", "binomial", "poisson", "multinomial", "ordinal"]
 CATEGORICAL = ("multinomial", "ordinal")

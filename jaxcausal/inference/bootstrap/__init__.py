@@ -1,0 +1,1 @@
+"""Resampling the units, refitting, and the intervals that the replicates give."""

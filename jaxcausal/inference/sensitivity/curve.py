@@ -1,0 +1,153 @@
+"""`Curve`: a fit traced over a grid of its sensitivity parameters."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import warn
+from ...options import check_choice, check_level, few, nearest
+from ...runtime.status import CAUSES, Status
+from .. import intervals
+from ..analysis import Evaluation
+from ..bootstrap.draws import Replicates
+from ..bootstrap.replicates import Plan, resample
+from ..reporting import plots
+from ..reporting.display import Displayed, Page
+from ..terms import position
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Curve(Displayed):
+    """What `Fit.sensitivity` returns: a curve over one parameter, or a surface over several."""
+
+    def __init__(
+        self,
+        full: Evaluation,
+        grids: Mapping[str, np.ndarray],
+        points: Sequence[Evaluation],
+        level: float,
+        columns: Mapping[str, np.ndarray],
+        warnings: Sequence[str],
+        replicates: Replicates | None = None,
+    ) -> None:
+        self._full, self._grids, self._points, self._level = full, grids, points, level
+        self._columns, self._warnings, self._replicates = columns, warnings, replicates
+        self._varying = [name for name, grid in grids.items() if len(grid) > 1] or list(grids)[:1]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each point and term: the parameters, term, estimate, std_error, conf_low,
+        conf_high and slope.
+
+        `slope` is the exact derivative of the estimate in the first parameter that varies; a
+        surface also has `slope_<parameter>` for each. After `bootstrap`, the errors and limits
+        are the bootstrap's, and `band_low` and `band_high` give the simultaneous band.
+        """
+        names, points = self._full.analysis.names, self._points
+        table = {k: np.repeat([p.assumptions[k] for p in points], len(names)) for k in self._grids}
+        table["term"] = np.tile(names, len(points))
+        table |= {name: column.ravel() for name, column in self._columns.items()}
+        slopes = {"slope": self._varying[0]}
+        if len(self._varying) > 1:
+            slopes |= {f"slope_{name}": name for name in self._varying}
+        for column, name in slopes.items():
+            values = np.concatenate([point.slopes[name] for point in points])
+            table[column] = np.where(np.isfinite(table["estimate"]), values, np.nan)
+        return pd.DataFrame(table)
+
+    @property
+    def failed(self) -> int:
+        """How many bootstrap replicates failed at some point of the grid."""
+        return 0 if self._replicates is None else int(self._replicates.failures.sum())
+
+    def bootstrap(
+        self,
+        replicates: int | None = None,
+        *,
+        seed: int = 0,
+        strata: Any = None,
+        scheme: str = "multinomial",
+        indices: Any = None,
+        interval: str = "percentile",
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> "Curve":
+        """The same curve with pointwise bootstrap limits and a simultaneous band for each term.
+
+        Arguments are those of `Fit.bootstrap` and `Bootstrap.summary`. Every point sees the same
+        resamples. The band holds the term's whole curve with the curve's confidence level.
+        """
+        check_choice("interval", interval, intervals.INTERVALS)
+        plan = Plan(replicates, seed, strata, scheme, indices, chunk_size, progress)
+        drawn = resample(self._full, self._points, plan)
+        columns = drawn.columns(self._level, interval, bands=True)
+        return Curve(
+            self._full, self._grids, self._points, self._level, columns, self._warnings, drawn
+        )
+
+    def plot(
+        self, term: str | None = None, *, null: float | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """One term over the grid: a curve with its bands, or the contours of a surface.
+
+        The places where the estimate or a limit crosses `null` are marked, and so are the values
+        at any infinite ends of the grid.
+        """
+        analysis = self._full.analysis
+        chosen = analysis.terms[position(analysis.terms, term or plots.default_term(analysis))]
+        table = self.table.loc[lambda t: t["term"] == chosen.name]
+        null = chosen.null if null is None else null
+        if len(self._varying) > 2:
+            raise ValueError(
+                f"A plot takes one or two parameters, and {few(self._varying)} all vary. Give "
+                "the others a single value."
+            )
+        draw = plots.curve if len(self._varying) == 1 else plots.surface
+        return draw(chosen, table, self._varying, null, self._level, ax)
+
+    def _page(self) -> Page:
+        analysis, drawn = self._full.analysis, self._replicates
+        variance = analysis.variance
+        if drawn is not None:
+            variance = f"{len(drawn.status):,} bootstrap replicates ({drawn.description})"
+        facts = {"Sensitivity to": ", ".join(self._grids), "Variance": variance}
+        warnings = [*self._warnings, *(drawn.warnings if drawn else [])]
+        return Page(analysis.estimand, facts, self.table, warnings)
+
+
+def trace(
+    full: Evaluation, given: Mapping[str, Any], level: float, warnings: Sequence[str]
+) -> Curve:
+    """Evaluate a fit at every combination of the given values."""
+    analysis = full.analysis
+    check_level(level)
+    if not given:
+        raise ValueError(
+            f"Name a sensitivity parameter and its values. {nearest('', analysis.assumptions)}"
+        )
+    grids = {}
+    for name, values in given.items():
+        if np.ndim(values) > 1 or not np.size(values):
+            raise ValueError(f"{name} takes a number or a flat, non-empty list of numbers.")
+        grids[name] = np.array([analysis.check(name, value) for value in np.atleast_1d(values)])
+
+    points, rows = [], []
+    for values in itertools.product(*grids.values()):
+        point = analysis.evaluate(**dict(zip(grids, values, strict=True)))
+        rows.append(point.columns(level))
+        points.append(point.lightened())
+    warnings = list(warnings)
+    if failed := [point for point in points if point.status != Status.OK]:
+        where = ", ".join(f"{name}={float(failed[0].assumptions[name]):g}" for name in grids)
+        warnings.append(
+            f"There is no estimate at {len(failed)} of {len(points)} points. At {where}, "
+            f"{CAUSES[failed[0].status]}."
+        )
+        warn(warnings[-1])
+    columns = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+    return Curve(full, grids, points, level, columns, warnings)

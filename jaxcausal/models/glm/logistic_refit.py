@@ -1,0 +1,187 @@
+"""Refitting a sparse logistic regression from its full fit, without forming a Hessian.
+
+A resample that loses the few events in some level of a covariate has separation, which Newton's
+method needs many steps to follow. Those cases are listed beforehand and solved in one jump. BFGS
+steps in single precision then search for the rest of the answer. What they find is only a
+proposal: the score is checked in double precision, and Newton's method finishes where it fails.
+
+Everything here takes many sets of weights at once, with these lanes on the last axis.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...runtime.lanes import choose
+from ...runtime.padding import Held, pad
+from ...runtime.status import Status
+from ...solvers.iteration import iterate
+from .families import expit
+from .problem import GlmFit, GlmProblem
+
+_FEW = 10  # rows; more than these all vanish from fewer than one resample in 50,000
+_JUMP = 32.0  # log odds
+_DECREMENT = 2e-13  # of the mean loss: the last step moves log odds by about 1e-6, and is taken
+_SEARCH_STEPS = 24
+_LEAST_CURVATURE = 0.01  # as a share of the greatest; below it, rounding would steer the search
+
+
+class Jumps(NamedTuple):
+    """The ways in which a model is a few rows short of separation."""
+
+    rows: Held  # for each way, the rows that prevent it
+    steps: Held  # and the change in the parameters that fits its other rows perfectly
+
+
+class Near(NamedTuple):
+    """The full fit, as the search uses it."""
+
+    theta: Array
+    inverse: Array
+    columns: Held  # the design, transposed: products are twice as fast with a copy at hand
+
+    @classmethod
+    def of(cls, model: GlmProblem, fit: GlmFit) -> "Near":
+        """Runs on the host, on one fit or a stack of them."""
+        padding = np.asarray(model.idle)[..., None] * np.eye(model.idle.shape[-1])
+        # Under separation the inverse is far from symmetric, though only along flat directions.
+        inverse = (np.asarray(fit.inverse) + np.swapaxes(fit.inverse, -1, -2)) / 2
+        variances, axes = np.linalg.eigh(inverse + 1e4 * padding)
+        least = np.clip(np.abs(variances).min(axis=-1, keepdims=True), 1.0, 1e4)
+        variances = np.clip(np.abs(variances), least, least / _LEAST_CURVATURE)
+        inverse = (axes * variances[..., None, :]) @ axes.swapaxes(-1, -2)
+        return cls(fit.theta, inverse, np.ascontiguousarray(np.swapaxes(model.design, -1, -2)))
+
+
+def find_jumps(columns: np.ndarray, white: np.ndarray, response: np.ndarray) -> Jumps:
+    """`white` has the span of `columns`, in the model's parameters. Runs on the host.
+
+    There is room for as many jumps as parameters, and the likeliest are kept.
+    """
+    ones = np.ones((len(columns), 1))
+    heights = np.hstack([ones, columns - columns.min(axis=0), columns.max(axis=0) - columns])
+    found = []
+    for outcome in (0, 1):
+        blocking = (heights > 0) & (response == outcome)[:, None]
+        counts = blocking.sum(axis=0)
+        for j in np.flatnonzero((counts > 0) & (counts <= _FEW)):
+            height = heights[:, j] / heights[heights[:, j] > 0, j].min()
+            step = np.linalg.lstsq(white, height)[0]
+            if height.max() <= 50 and np.allclose(white @ step, height, rtol=0, atol=1e-9):
+                rows = pad(np.flatnonzero(blocking[:, j]), _FEW, None)
+                found.append((counts[j], rows, (1 - 2 * outcome) * _JUMP * step))
+    width = white.shape[1]
+    jumps = Jumps(np.zeros((width, _FEW), np.int32), np.zeros((width, width)))
+    for place, (_, rows, step) in enumerate(sorted(found, key=lambda way: way[0])[:width]):
+        jumps.rows[place], jumps.steps[place] = rows, step
+    return jumps
+
+
+def refit(
+    model: GlmProblem, near: Near, jumps: Jumps, weights: Array, predicts: bool
+) -> tuple[Array, Array, Array]:
+    """The parameters, status and number of steps in each lane. Not differentiable.
+
+    The model is logistic, with no pooling or offset, and `weights` is row by lane. `predicts` says
+    that fitted values matter at rows of weight 0 too.
+    """
+    total = jnp.ones(len(weights)) @ weights
+    scale = 1 / jnp.where(total > 0, total, 1.0)
+    free = jnp.all(weights[jumps.rows] == 0, axis=1)
+    if predicts:  # a level that has vanished altogether is unknown, and not free of events
+        free &= (jnp.abs(jumps.steps @ near.columns) > 1) @ weights > 0
+    jump = jumps.steps.T @ free
+    settled = jnp.abs(_single(model.design) @ _single(jump)) > 1
+    change, inverse, steps = _search(model, near, jnp.where(settled, 0.0, weights * scale))
+
+    start = near.theta[:, None] + jump
+    residuals = expit(model.design @ (start + change)) - model.response[:, None]
+    gradient = near.columns @ (weights * residuals) * scale
+    direction = -_times(inverse, gradient)
+    # BFGS may have learnt too small an inverse, so the full fit's must agree.
+    decrement = jnp.maximum(-_dot(gradient, direction), _dot(gradient, near.inverse @ gradient))
+    theta = start + change + direction
+    return *_finish(model, weights, ~(decrement <= _DECREMENT), theta, start), steps
+
+
+def _single(x: Array) -> Array:
+    return jnp.asarray(x, jnp.float32)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return jnp.sum(left * right, axis=0)
+
+
+def _times(symmetric: Array, vector: Array) -> Array:
+    """Each lane's product. On a CPU, a sum over the first axis takes twenty times as long."""
+
+    def add(row: Array, total: Array) -> Array:
+        return total + symmetric[row] * vector[row]
+
+    return lax.fori_loop(0, len(vector), add, jnp.zeros(vector.shape, vector.dtype))
+
+
+def _search(model: GlmProblem, near: Near, weights: Array) -> tuple[Array, Array, Array]:
+    """The change from the full fit's parameters, the inverse Hessian as learnt, and the steps."""
+    design, columns, weights = _single(model.design), _single(near.columns), _single(weights)
+    offset, response = _single(model.design @ near.theta)[:, None], _single(model.response)[:, None]
+
+    def score(eta: Array) -> Array:
+        return jnp.dot(columns, weights * (expit(eta) - response), precision="highest")
+
+    def done(carry: tuple) -> Array:
+        _, gradient, _, direction, _ = carry
+        return ~(-_dot(gradient, direction) > _DECREMENT / 2)
+
+    def step(carry: tuple) -> tuple:
+        change, gradient, inverse, direction, steps = carry
+        trial = score(offset + jnp.dot(design, change + direction, precision="highest"))
+        rise = trial - gradient
+        curvature = _dot(direction, rise)
+        scale = jnp.where(curvature > 0, 1 / curvature, 0.0)
+        onward = _times(inverse, trial)
+        seen = onward + direction  # the inverse times the rise
+        other = scale * (0.5 * (1 + scale * _dot(rise, seen)) * direction - seen)
+        inverse = inverse + (direction[:, None] * other + other[:, None] * direction)
+        # A step that far overshot teaches the inverse, but is not taken.
+        taken = _dot(trial, direction) < -_dot(gradient, direction)
+        change, gradient, onward = choose(
+            taken, (change + direction, trial, onward), (change, gradient, -direction)
+        )
+        onward += direction * _dot(other, gradient) + other * _dot(direction, gradient)
+        moved = change, gradient, inverse, -onward, steps + 1
+        # A finished lane stays put, so that its answer does not depend on its neighbours.
+        return choose(done(carry), carry, moved)
+
+    gradient = score(offset)
+    inverse = jnp.broadcast_to(_single(near.inverse)[..., None], (len(gradient), *gradient.shape))
+    steps = jnp.zeros(gradient.shape[1], jnp.int32)
+    direction = -jnp.dot(_single(near.inverse), gradient, precision="highest")
+    first = (jnp.zeros_like(gradient), gradient, inverse, direction, steps)
+    change, _, inverse, direction, steps = iterate(
+        step, first, until=lambda carry: done(carry).all(), limit=_SEARCH_STEPS
+    )
+    return change + direction, inverse, steps
+
+
+def _finish(
+    model: GlmProblem, weights: Array, waiting: Array, theta: Array, fallback: Array
+) -> tuple[Array, Array]:
+    """Newton's method in the lanes that are waiting: one at a time, so the others pay nothing."""
+
+    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        waiting, theta, status = carry
+        lane = jnp.argmax(waiting)
+        starts = jnp.stack([theta[:, lane], fallback[:, lane], model.start])
+        losses = jax.vmap(model.loss, (0, None))(starts, weights[:, lane])
+        start = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+        found = eqx.tree_at(lambda m: m.start, model, start).fit(weights[:, lane])
+        theta, status = theta.at[:, lane].set(found.theta), status.at[lane].set(found.status)
+        return waiting.at[lane].set(False), theta, status
+
+    first = (waiting, theta, jnp.full(len(waiting), Status.OK, jnp.int32))
+    return lax.while_loop(lambda carry: carry[0].any(), solve, first)[1:]

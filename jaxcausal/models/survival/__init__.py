@@ -1,0 +1,1 @@
+"""Risks over time, under censoring and competing events."""

@@ -1,0 +1,1 @@
+"""Running JAX programs: padding, batching, tracing, precision and the chunked runner."""

@@ -1,0 +1,1 @@
+"""Roots and maxima, their implicit derivatives, and small linear algebra."""
