@@ -16,12 +16,7 @@ with _warnings.catch_warnings():
     from .inference.fit import Fit
     from .inference.pooling import Pooled, pool
     from .inference.sensitivity.curve import Curve
-    from .methods.competing import (
-        CompetingRisksFit,
-        IncidenceFit,
-        cumulative_incidence,
-        principal_competing_risks,
-    )
+    from .methods.competing import CompetingRisksFit, principal_competing_risks
     from .methods.direct import (
         DirectEffectFit,
         HazardModel,
@@ -31,6 +26,7 @@ with _warnings.catch_warnings():
         longitudinal_direct_effect,
     )
     from .methods.equations import m_estimate, max_likelihood
+    from .methods.incidence import IncidenceFit, cumulative_incidence
     from .methods.iv import InstrumentFit, iv_rate_ratio
     from .methods.placebo import PlaceboDesign, PlaceboFit, PlaceboPower, counterfactual_placebo
     from .methods.principal import (

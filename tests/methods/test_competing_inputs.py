@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcausal as jc
-from jaxcausal.methods.competing.times import Ties
+from jaxcausal.models.survival.times import Ties
 from tests import support
 
 

@@ -13,13 +13,13 @@ from ...frames.units import find_units
 from ...inference.analysis import Analysis, Assumption, describe_variance
 from ...inference.fit import publish
 from ...inference.terms import Term, label
+from ...models.survival.causes import find_causes, read_causes
+from ...models.survival.events import Events, tied
+from ...models.survival.times import Ties, read_times
 from ...options import few
 from ...runtime.padding import pad
-from .causes import find_causes, read_causes
-from .events import Events, tied
 from .kernel import ArmRisks, Selection
 from .result import Arms, CompetingRisksFit, term_limits
-from .times import Ties, read_times
 
 _ROUNDING = 1e-12
 

@@ -14,12 +14,12 @@ from ...inference.bootstrap.result import Bootstrap
 from ...inference.fit import Fit
 from ...inference.reporting.display import Page
 from ...inference.terms import term_name
+from ...models.survival.events import Events, unseen_risk
+from ...models.survival.times import Ties, read_times
 from ...options import few
+from ..incidence.result import IncidenceFit, fit_incidence, with_censoring
 from . import plots
-from .events import Events, unseen_risk
-from .incidence import IncidenceFit, fit_incidence
 from .kernel import Selection
-from .times import Ties, read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,7 +150,7 @@ class CompetingRisksFit(Fit):
         return pd.Series(low, index, name="low"), pd.Series(high, index, name="high")
 
     def _page(self) -> Page:
-        page = self._analysis.context.events.with_censoring(super()._page())
+        page = with_censoring(self._analysis.context.events, super()._page())
         if self._analysis.context.many:
             return page
         low, high = self.uncertainty_interval()

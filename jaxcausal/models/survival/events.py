@@ -11,13 +11,12 @@ import pandas as pd
 from ...errors import DataError
 from ...frames.column import Column
 from ...frames.units import Units
-from ...inference.reporting.display import Page
-from ...inference.terms import label
-from ...models.survival.product_limit import ProductLimit
-from ...models.survival.risk_sets import arrange
+from ...labels import label
 from ...options import few
 from ...runtime.rows import Rows
 from .causes import Censoring
+from .product_limit import ProductLimit
+from .risk_sets import arrange
 from .times import Ties
 
 
@@ -71,13 +70,6 @@ class Events:
     def censored(self) -> np.ndarray:
         """The rows that take part and have no event."""
         return np.flatnonzero((self.kind == 0) & (self.group >= 0))
-
-    def with_censoring(self, page: Page) -> Page:
-        """A printed result that also says what was taken as censored."""
-        rows, copies = len(self.censored), self.units.frame.counts
-        subjects = rows if copies is None else int(copies[self.censored].sum())
-        facts = {"Data": page.facts["Data"], "Censored": self.censoring.describe(rows, subjects)}
-        return page._replace(facts={**facts, **page.facts})
 
     def product_limit(self, at: np.ndarray) -> ProductLimit:
         """`at` is group by time."""

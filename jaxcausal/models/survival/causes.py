@@ -13,7 +13,7 @@ import pandas as pd
 from ...errors import DataError
 from ...frames import text
 from ...frames.column import Column
-from ...inference.terms import label
+from ...labels import label
 from ...options import few, nearest
 from .times import widened
 
