@@ -4,6 +4,7 @@ A resampler is a module that maps a random key to one weight per (padded) unit.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -62,6 +63,11 @@ class Listed(eqx.Module):
         in_turn = jax.default_backend() == "cpu" and len(units) >= _LONG_LIST
         drawn = (self.span > 0).astype(float)
         return (jax.custom_batching.sequential_vmap(tally) if in_turn else tally)(units, drawn)
+
+    def counted_into(self, cells: np.ndarray, size: int) -> "Listed":
+        """The same resamples, summed in a table of `size` cells. `cells` has each unit's own."""
+        cells = cells.astype(np.int32)
+        return replace(self, unit=cells if self.unit is None else cells[self.unit], size=size)
 
 
 class Split(eqx.Module):

@@ -4,7 +4,6 @@ The subjects of an arm who had no early event are a mixture: a `share` of them b
 stratum, and the rest would have had an early event in the other arm.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -179,11 +178,8 @@ class Selection(Kernel):
         if not isinstance(usual, Listed) or self.rows.unit is not None:
             return usual
         size, early = int(np.prod(self.limit.layout)), ~self.cells[:, 2:].any(axis=1)
-        slots = np.where(early, size // 2 * self.cells[:, 1] + 1, self.limit.slots()).astype(
-            np.int32
-        )
-        slots = slots if usual.unit is None else slots[usual.unit]
-        return DrawTallied(replace(usual, unit=slots, size=size))
+        slots = np.where(early, size // 2 * self.cells[:, 1] + 1, self.limit.slots())
+        return DrawTallied(usual.counted_into(slots, size))
 
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
         """Without clusters the two risks and the two shares are uncorrelated: (7) and (9)."""
