@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...inference.contrasts import Picks, snap
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...models.glm.families import expit
 from ...models.glm.logistic_stack import Member, Stack
@@ -25,7 +26,6 @@ from ...runtime.padding import Held, bucket, pad
 from ...runtime.rows import Rows
 from ...runtime.safe import ratio
 from ...runtime.status import Status, fail_if, first_failure
-from .contrasts import Picks, snap
 from .panel import GroupedDesign, Panel
 from .regimes import Scenarios
 

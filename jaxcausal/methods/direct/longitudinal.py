@@ -6,17 +6,19 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ...compose.weighting import cap
 from ...errors import DataError, EstimationError
 from ...frames.frame import Data, Levels, Missing
 from ...frames.units import find_units
 from ...inference.analysis import Analysis, Evaluation, describe_variance
+from ...inference.contrasts import EdgeLimits, Report
 from ...inference.fit import publish
 from ...inference.terms import label
+from ...models.weights.diagnostics import Weighted
 from ...options import check_choice, few
 from ...runtime.rows import Rows
 from ...runtime.status import Status
-from .contrasts import EdgeLimits, Report, cap
-from .diagnostics import Weighted, few_events_warnings
+from .diagnostics import few_events_warnings
 from .dropout import follow_up, set_dropout_aside
 from .enrolment import enrolment_warnings
 from .kernel import Factors, Hazards, Longitudinal

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ...compose.weighting import Context, WeightedFit
 from ...errors import warn
+from ...inference.contrasts import EdgeLimits, Picks, Report
 from ...inference.fit import Fit
-from ...inference.terms import label, term_name
+from ...inference.reporting import weights as weight_plots
+from ...inference.terms import term_name
 from ...options import check_choice, few
 from . import plots
-from .contrasts import EdgeLimits, Picks, Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,12 +45,6 @@ class RiskTable:
 
 
 @dataclass(frozen=True)
-class Context:
-    observed: pd.DataFrame  # like diagnostics["propensity"]: 1 where the row has that value
-    counts: np.ndarray | None
-
-
-@dataclass(frozen=True)
 class VisitContext(Context):
     layout: RiskTable
     sizes: np.ndarray  # the effective sample size of each risk
@@ -57,29 +53,14 @@ class VisitContext(Context):
     arm: str | None
 
 
-class DirectEffectFit(Fit):
+class DirectEffectFit(WeightedFit):
     """What `direct_effect` returns.
 
     `diagnostics` adds `weights` and `propensity` by row; `weight_summary`, `truncated` and
     `effective_sample_size`; and `weights_by_level`, `positivity` and `balance` by arm and level.
     """
 
-    def plot_weights(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The spread of the weights in each arm and level of the mediator."""
-        return plots.weights(self._diagnostics["weights_by_level"], "Mediator level", ax)
-
-    def plot_balance(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Each covariate's imbalance between the mediator's levels, before and after weighting."""
-        return plots.balance(self._diagnostics["balance"], ax)
-
-    def plot_positivity(self, level: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-        """The fitted chance of a level (by default the last), in those with and without it."""
-        chances, context = self._diagnostics["propensity"], self._analysis.context
-        level = chances.columns[-1] if level is None else level
-        check_choice("level", level, chances.columns)
-        return plots.overlap(
-            chances[level], context.observed[level], context.counts, f"level {label(level)}", ax
-        )
+    _role = "Mediator"
 
 
 class LongitudinalDirectEffectFit(Fit):
@@ -121,7 +102,7 @@ class LongitudinalDirectEffectFit(Fit):
     def plot_weights(self, *, ax: "Axes | None" = None) -> "Axes":
         """The spread of the weights at each visit."""
         table = self._diagnostics["weights_by_visit"]
-        return plots.weights(table, self._analysis.context.time, ax)
+        return weight_plots.weights(table, self._analysis.context.time, ax)
 
     def plot_followers(self, *, ax: "Axes | None" = None) -> "Axes":
         """How many subjects at risk have kept to each regime since the start."""
@@ -133,13 +114,13 @@ class LongitudinalDirectEffectFit(Fit):
         `model` is a modelled column; by default, the last.
         """
         table, model = self._diagnostics["balance"], self._modelled(model)
-        return plots.balance(table[table.index.get_level_values("model") == model], ax)
+        return weight_plots.balance(table[table.index.get_level_values("model") == model], ax)
 
     def plot_positivity(self, model: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """The fitted chance that a modelled column (by default the last) is 1, by what it was."""
         model = self._modelled(model)
         chances, observed = self._diagnostics["propensity"], self._analysis.context.observed
-        return plots.overlap(chances[model], observed[model], None, f"{model} = 1", ax)
+        return weight_plots.overlap(chances[model], observed[model], None, f"{model} = 1", ax)
 
     def _modelled(self, model: str | None) -> str:
         names = self._analysis.context.observed.columns

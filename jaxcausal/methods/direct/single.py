@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...compose.weighting import Context, cap
 from ...errors import DataError
 from ...frames.design import Design, build_design
 from ...frames.formula import Formula
@@ -13,17 +14,19 @@ from ...frames.frame import Data, Frame, Levels, Missing
 from ...frames.model_frame import model_frame
 from ...frames.units import find_units
 from ...inference.analysis import Analysis, Assumption, Evaluation, describe_variance
+from ...inference.contrasts import EdgeLimits, Report
 from ...inference.fit import publish
 from ...inference.terms import label
 from ...models.glm.setup import prepare
+from ...models.weights.diagnostics import Weighted, rare_level_warnings
+from ...models.weights.tables import cell_diagnostics
 from ...options import few
 from ...runtime.padding import pad
 from ...runtime.rows import Rows
 from ...runtime.status import Status
-from .contrasts import EdgeLimits, Report, cap
-from .diagnostics import Weighted, cell_diagnostics, rare_level_warnings, separated_terms
+from .diagnostics import separated_terms
 from .models import modelled_column
-from .result import Context, DirectEffectFit
+from .result import DirectEffectFit
 from .single_kernel import SingleTime, Standardizer
 
 _MOST_LEVELS = 20
@@ -146,7 +149,7 @@ def direct_effect(
         weighted, frame.index, design, chances, group, arms, level, names
     )
     doubts = weighted.warnings() + _fit_warnings(found, design, columns)
-    warnings += doubts or rare_level_warnings(chances, in_arm, occupied, weighted.sizes)
+    warnings += doubts or rare_level_warnings(chances, in_arm, occupied, weighted.sizes, "mediator")
     warnings += weighted.cap_warnings("Raise or remove it, and check positivity in diagnostics.")
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
         warnings.append(

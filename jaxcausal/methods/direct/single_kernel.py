@@ -12,6 +12,7 @@ from ...errors import DataError
 from ...frames.aliasing import independent_columns
 from ...frames.design import Design
 from ...frames.frame import Frame
+from ...inference.contrasts import Picks, snap
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...models.glm.families import expit
 from ...models.glm.prediction import estimable, undetermined
@@ -21,7 +22,6 @@ from ...runtime.padding import Held, pad
 from ...runtime.rows import Rows
 from ...runtime.safe import ratio
 from ...runtime.status import Status, fail_if, first_failure
-from .contrasts import Picks, snap
 
 
 class Standardizer(eqx.Module):

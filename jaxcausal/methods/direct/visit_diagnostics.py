@@ -9,8 +9,10 @@ import pandas as pd
 from scipy.special import expit
 
 from ...models.weights import diagnostics as weighting
+from ...models.weights.diagnostics import Weighted
+from ...models.weights.tables import positivity, table
 from ...options import few
-from .diagnostics import Weighted, positivity, separated_terms, table
+from .diagnostics import separated_terms
 from .kernel import Longitudinal, VisitDetails
 from .models import Parsed
 from .panel import GroupedDesign, Panel

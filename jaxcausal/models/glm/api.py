@@ -105,16 +105,31 @@ class Glm(Specification):
 
 
 class BoundGlm(Bound):
-    """`design` has the independent columns, and `response` the outcome of the rows in `used`."""
+    """`design` has the independent columns, and `response` the outcome of the rows in `used`.
 
-    def __init__(self, model: Glm, frame: Frame, name: str, weights: np.ndarray) -> None:
+    `coded` takes the place of the formula's left side and of the family: each row's level, from 0,
+    and the names of the levels. The model is then logistic for two and multinomial for more.
+    """
+
+    def __init__(
+        self,
+        model: Glm,
+        frame: Frame,
+        name: str,
+        weights: np.ndarray,
+        coded: tuple[np.ndarray, list[str]] | None = None,
+    ) -> None:
         self.model, self.name, self.weights, formula = model, name, weights, model._parsed
+        self.family = model.family
         self.unit = find_units(frame).of_row if model.family == "ordinal" else None
         self.used = used = model._rows(frame)
         if not used.any():
             raise DataError(f"No row meets the condition {model.where!r} of the model {name!r}.")
         self.response, self.levels = None, list[Any]()
-        if formula.response is not None:
+        if coded is not None:
+            self.response, self.levels = coded[0][used], coded[1] if len(coded[1]) > 2 else []
+            self.family = "multinomial" if self.levels else "binomial"
+        elif formula.response is not None:
             outcome = response(frame, formula, rows=used)
             self.response, self.levels = read_outcome(outcome, model.family)
 
@@ -123,7 +138,7 @@ class BoundGlm(Bound):
         matrices = [whole.matrix, *(whole.on(changed) for changed in frames[1:])]
         if model.family == "ordinal":  # the thresholds take the intercept's place
             matrices = [np.column_stack([np.ones(len(frame)), matrix]) for matrix in matrices]
-        kept = independent_columns(matrices[0][used])
+        kept = independent_columns(matrices[0][used & (weights > 0)])
         self.offsets = None
         if model.offset is not None:
             self.offsets = np.stack([changed[model.offset].numbers() for changed in frames])
@@ -146,7 +161,7 @@ class BoundGlm(Bound):
     @property
     def names(self) -> list[str]:
         """Of the coefficients."""
-        family, names = self.model.family, self.design.names
+        family, names = self.family, self.design.names
         if family == "ordinal":
             return [f"{a}|{b}" for a, b in pairwise(self.levels)] + names
         if family == "multinomial":
@@ -156,12 +171,12 @@ class BoundGlm(Bound):
     @property
     def discrete(self) -> bool:
         """Whether each of its rows has one of a few levels."""
-        if self.model.family == "binomial" and self.response is not None:
+        if self.family == "binomial" and self.response is not None:
             return bool(np.isin(self.response, (0, 1)).all())
-        return self.model.family in CATEGORICAL
+        return self.family in CATEGORICAL
 
     def outputs(self, size: int, given: Mapping[str, Any]) -> dict[str, Any]:
-        family = self.model.family
+        family = self.family
         allowed = [] if family in CATEGORICAL else ["response", "offset"]
         for keyword, shape in given.items():
             if keyword not in allowed:
@@ -182,7 +197,7 @@ class BoundGlm(Bound):
         return {key: jax.ShapeDtypeStruct(shape, float) for key, shape in shapes.items()}
 
     def prepare(self, given: Mapping[str, Any], filler: int = 0) -> PreparedGlm:
-        family, used = self.model.family, self.used
+        family, used = self.family, self.used
         fitted = np.flatnonzero(used)
         matrices, offsets = self._filled(fitted, filler)
         outcome = np.full(len(used), 0.5)
@@ -223,7 +238,7 @@ class BoundGlm(Bound):
 
     def _rare(self, level: np.ndarray) -> np.ndarray | None:
         """Each row's level of an ordinal outcome, if a resample could lose one in the middle."""
-        if self.model.family != "ordinal":
+        if self.family != "ordinal":
             return None
         assert self.response is not None
         by_unit = self.response

@@ -181,12 +181,27 @@ class FittedGlm(Fitted):
 
     @cached_property
     def predictor(self) -> Array:
-        model = self._model
         if not self._complete:
             self._require_determined(self._own)
+        return self.fitted_predictor
+
+    @cached_property
+    def fitted_predictor(self) -> Array:
+        """As `predictor`, but to be trusted only in the rows that the model was fitted to."""
+        model = self._model
         if model.own is None and model.problem.pool is not None and model.levels == 0:
             return model.problem.predictor(self._fit)  # the few distinct rows are cheaper
         return model.predictor(self._fit.theta, self._own, self._offset)
+
+    @property
+    def level(self) -> Array:
+        """Each row's level of a discrete outcome, from 0; -1 outside `where`."""
+        return self._model.level
+
+    @property
+    def present(self) -> Array:
+        """Whether each row is in this sample."""
+        return self._present != 0
 
     @cached_property
     def mean(self) -> Array:

@@ -4,12 +4,14 @@
 """
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 _PERCENTILES = {"min": 0, "p1": 1, "p25": 25, "median": 50, "p75": 75, "p99": 99, "max": 100}
 _EXTREME = 20.0  # times the mean weight
+_MANY_ROWS, _MUCH_WEIGHT = 0.1, 0.1  # the shares that a cap may cut without a warning
 
 
 def effective_size(weights: np.ndarray, counts: np.ndarray | None = None) -> float:
@@ -92,3 +94,86 @@ def balance(
             "weighted": (weighted[0] - weighted[1]) / spread,
         }
     return pd.DataFrame(table, index=pd.Index(np.array(names, object)[varying], name="covariate"))
+
+
+class Weighted(NamedTuple):
+    """Weights by row, before and after truncation."""
+
+    raw: np.ndarray
+    used: np.ndarray
+    counts: np.ndarray | None = None
+    sampling: np.ndarray | None = None  # sampling weights, which are no part of the others
+
+    def take(self, rows: np.ndarray) -> "Weighted":
+        others = (None if x is None else x[rows] for x in (self.counts, self.sampling))
+        return Weighted(self.raw[rows], self.used[rows], *others)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.ones(len(self.raw)) if self.counts is None else self.counts
+
+    @property
+    def represented(self) -> np.ndarray:
+        """How much of the population each row stands for, before it is weighted."""
+        return self.sizes if self.sampling is None else self.sizes * self.sampling
+
+    def effective_size(self, rows: np.ndarray | slice = slice(None)) -> float:
+        weights = self.used if self.sampling is None else self.used * self.sampling
+        return effective_size(weights[rows], self.sizes[rows])
+
+    def warnings(self) -> list[str]:
+        return extreme_weights(self.raw, self.used, self.counts)
+
+    def cap_warnings(self, remedy: str) -> list[str]:
+        """A warning, if truncation does more than trim a few weights."""
+        cut = self.raw > self.used
+        rows = np.average(cut, weights=self.sizes)
+        weight = 1 - (self.represented @ self.used) / (self.represented @ self.raw)
+        if rows <= _MANY_ROWS and weight <= _MUCH_WEIGHT:
+            return []
+        return [
+            f"truncate={self.used.max():g} cuts {rows:.1%} of the rows and {weight:.0%} of the "
+            "total weight. A cap is for a few extreme weights; this one brings back confounding, "
+            f"which the intervals do not allow for. {remedy}"
+        ]
+
+    def overall(self, index: pd.Index) -> dict[str, Any]:
+        entries = weight_diagnostics(self.raw, self.used, index, self.counts)
+        return entries | {"effective_sample_size": self.effective_size()}
+
+    def summary(self) -> dict[str, float]:
+        """A row of a table of weights by group."""
+        return {
+            "rows": int(self.sizes.sum()),
+            **distribution(self.used, self.counts),
+            "effective_size": self.effective_size(),
+            "truncated": int(self.sizes[self.raw != self.used].sum()),
+            "raw_max": self.raw.max(),
+        }
+
+
+def rare_level_warnings(
+    probabilities: np.ndarray,
+    in_arm: np.ndarray,
+    occupied: np.ndarray,
+    sizes: np.ndarray,
+    role: str,
+) -> list[str]:
+    """A warning, if a risk's variance hinges on subjects whom a sample seldom has at that level.
+
+    The observed weights cannot show this: intervals are too narrow just when the heavy ones are
+    absent. So it takes Satterthwaite's degrees of freedom for the sum of the squared weights, in
+    expectation under the fitted `probabilities`, which are row by level.
+    """
+    inverse = 1 / np.maximum(probabilities, 1e-50)
+    members = in_arm.T * sizes
+    thin = occupied & ((members @ inverse) ** 2 < members @ inverse**3)
+    if not thin.any():
+        return []
+    smallest = probabilities[in_arm @ thin > 0].min()
+    return [
+        f"Some subjects have a fitted probability as low as {smallest:.2g} of a level of the "
+        f"{role}, so a sample of this size seldom has anyone to stand for them, and the intervals "
+        "may be too narrow. Check positivity in diagnostics; restrict the analysis to subjects who "
+        "could have any level, or merge rare levels."
+    ]

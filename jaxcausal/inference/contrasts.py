@@ -1,4 +1,4 @@
-"""The terms of both analyses: risks by arm and level, and their ratios and differences."""
+"""Terms that are risks by arm and level, their ratios and differences, and limits at 0 or 1."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,23 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...inference import intervals
-from ...inference.analysis import Assumption, Evaluation
-from ...inference.terms import Term, term_name
-from ...options import few
-from ...runtime.safe import ratio
+from ..options import few
+from ..runtime.safe import ratio
+from . import intervals
+from .analysis import Evaluation
+from .terms import Term, term_name
 
 _ITSELF, _RATIO, _DIFFERENCE = range(3)
 _ROUNDING = 1e-9  # a fitted risk this near to 0 or 1 is on its way there
-
-
-def cap(truncate: float | None) -> Assumption:
-    """The sensitivity parameter `truncate`."""
-    if isinstance(truncate, int | float) and not truncate >= 1:
-        raise ValueError(
-            f"truncate is the largest weight allowed, 1 or more, not a quantile; got {truncate}."
-        )
-    return Assumption(np.inf if truncate is None else truncate, 1.0, np.inf)
 
 
 def snap(risks: Array) -> Array:

@@ -1,0 +1,105 @@
+"""What the weighted methods share above their models: the cap, the review and the figures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..frames.frame import Frame
+from ..inference.analysis import Assumption
+from ..inference.fit import Fit
+from ..inference.reporting import weights as plots
+from ..inference.terms import label
+from ..models.glm.api import BoundGlm
+from ..models.weights.diagnostics import Weighted, rare_level_warnings
+from ..models.weights.inverse import Weighing
+from ..models.weights.tables import cell_diagnostics
+from ..options import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def cap(truncate: float | None) -> Assumption:
+    """The sensitivity parameter `truncate`."""
+    if isinstance(truncate, int | float) and not truncate >= 1:
+        raise ValueError(
+            f"truncate is the largest weight allowed, 1 or more, not a quantile; got {truncate}."
+        )
+    return Assumption(np.inf if truncate is None else truncate, 1.0, np.inf)
+
+
+@dataclass(frozen=True)
+class Context:
+    observed: pd.DataFrame  # like diagnostics["propensity"]: 1 where the row has that value
+    counts: np.ndarray | None
+
+
+class WeightReview:
+    """The weights of a full fit, from a model that `models.weights.propensity` has bound.
+
+    `group` is each row's position among `arms`, if the tables are to be by arm. `sampling` has any
+    sampling weights.
+    """
+
+    def __init__(
+        self,
+        model: BoundGlm,
+        weighing: Weighing,
+        frame: Frame,
+        levels: Sequence[Any],
+        *,
+        group: np.ndarray | None = None,
+        arms: Sequence[Any] = (),
+        sampling: np.ndarray | None = None,
+    ) -> None:
+        assert model.response is not None
+        size, level = len(frame), model.response.astype(int)
+        group = np.zeros(size, int) if group is None else group
+        raw, used, probabilities = (np.asarray(x)[..., :size].T for x in weighing)
+        self.weighted = Weighted(raw, used, frame.counts, sampling)
+        self.diagnostics = cell_diagnostics(
+            self.weighted, frame.index, model.design, probabilities, group, arms, level, levels
+        )
+        at_level = np.eye(len(levels))[level]
+        self.context = Context(pd.DataFrame(at_level, columns=list(levels)), frame.counts)
+        self._probabilities, self._in_group = probabilities, np.eye(group.max() + 1)[group]
+        self._occupied = self._in_group.T @ at_level > 0
+
+    def warnings(self, role: str, separation: Sequence[str] = ()) -> list[str]:
+        """`role` names the modelled column. `separation` has the models' own warnings of that."""
+        weighted = self.weighted
+        doubts = [*weighted.warnings(), *separation] or rare_level_warnings(
+            self._probabilities, self._in_group, self._occupied, weighted.sizes, role
+        )
+        remedy = "Raise or remove it, and check positivity in diagnostics."
+        return doubts + weighted.cap_warnings(remedy)
+
+
+class WeightedFit(Fit):
+    """A fit with the `diagnostics` of a `WeightReview`, and its `context` in the analysis."""
+
+    _role = "Treatment"
+
+    def plot_weights(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The spread of the weights at each level, and in each arm if there are any."""
+        return plots.weights(self._diagnostics["weights_by_level"], f"{self._role} level", ax)
+
+    def plot_balance(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each covariate's imbalance between the levels, before and after weighting."""
+        return plots.balance(self._diagnostics["balance"], ax)
+
+    def plot_positivity(self, level: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+        """The fitted probability of a level (by default the last), in those with and without it."""
+        probabilities, context = self._diagnostics["propensity"], self._analysis.context
+        level = probabilities.columns[-1] if level is None else level
+        check_choice("level", level, probabilities.columns)
+        return plots.overlap(
+            probabilities[level],
+            context.observed[level],
+            context.counts,
+            f"level {label(level)}",
+            ax,
+        )
