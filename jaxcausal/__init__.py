@@ -38,6 +38,7 @@ with _warnings.catch_warnings():
     from .methods.regression import regression
     from .models.glm.api import Glm
     from .models.own import Model
+    from .models.survival.api import Incidence
     from .runtime.status import Status
 
 __version__ = "0.1.0"
@@ -53,6 +54,7 @@ __all__ = [
     "Fit",
     "Glm",
     "HazardModel",
+    "Incidence",
     "IncidenceFit",
     "InstrumentFit",
     "LongitudinalDirectEffectFit",

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...frames.frame import Data, Levels, Missing, read
-from ...frames.units import find_units
 from ...inference.analysis import describe_variance
-from ...models.survival.causes import read_causes
-from ...models.survival.events import Events, tied
-from ...models.survival.times import Ties, read_times
+from ...models.survival.events import read_events
+from ...models.survival.times import read_times
 from .result import IncidenceFit, fit_incidence
 
 
@@ -55,27 +53,20 @@ def cumulative_incidence(
         levels: The order of a column's values, as in {"by": ("placebo", "active")}.
         missing: "error", or "drop" to leave out the rows with missing values.
     """
-    times = None if at is None else read_times("at", at)
+    times = np.zeros(0) if at is None else read_times("at", at)
     roles = {"time": time, "event": event, "by": by, "entry": entry, "weights": weights}
     frame = read(
         data, roles, cluster=cluster, counts=counts, weights=weights, levels=levels, missing=missing
     )
-    recorded = [frame[name].numbers() for name in (entry, time) if name is not None]
-    kind, causes, censoring = read_causes(frame[event], censored)
-    spans = None if entry is None else (recorded[0][kind > 0], recorded[1][kind > 0])
-    ties = Ties(np.concatenate(recorded), np.zeros(0) if times is None else times, spans)
-    exits, times = tied(frame[time], ties), None if times is None else np.unique(ties(times))
-    group, groups = (np.zeros(len(frame), int), [None]) if by is None else frame[by].labels()
-    entries, fixed = None, None if weights is None else frame[weights].numbers()
-    if entry is not None:
-        entries = tied(frame[entry], ties)
-        frame[entry].refuse(
-            (entries > exits) | ((entries == exits) & (kind > 0)),
-            f"values that are not before {time!r}",
-            "A row is at risk only after its entry. Correct those rows, or drop them.",
-        )
-    events = Events(
-        find_units(frame), exits, kind, group, causes, groups, censoring, time, by, entries, fixed
+    events, times = read_events(
+        frame, times, time=time, event=event, by=by, entry=entry, start=None, censored=censored
     )
+    events = events if weights is None else events.weighted(frame[weights].numbers())
     variance = describe_variance("sandwich", cluster)[0]
-    return fit_incidence(events, times, "Cumulative incidence", variance, frame.diagnostics)
+    return fit_incidence(
+        events,
+        None if at is None else np.unique(times),
+        "Cumulative incidence",
+        variance,
+        frame.diagnostics,
+    )

@@ -29,16 +29,7 @@ def fit_incidence(
     warnings = [*events.censoring.warnings, *([] if at is None else events.past_follow_up(at))]
     places = found.analysis.context[1]
     warnings += entry_warnings(events, places.group, places.time, thinnest(found))
-    copies, used = events.units.frame.counts, events.group >= 0
-    shape = (len(events.groups), len(events.causes) + 1)
-    cells = (events.group * shape[1] + events.kind)[used]
-    tally = np.bincount(cells, None if copies is None else copies[used], np.prod(shape))
-    table = pd.DataFrame(
-        tally.reshape(shape).astype(int),
-        ["all"] if events.group_name is None else pd.Index(events.groups, name=events.group_name),
-        ["censored", *events.causes],
-    )
-    diagnostics = diagnostics | {"events": table, "rows_censored": len(events.censored)}
+    diagnostics = diagnostics | {"events": events.table(), "rows_censored": len(events.censored)}
     return publish(IncidenceFit, found, diagnostics, warnings)
 
 

@@ -1,7 +1,7 @@
 """Times and causes read from a frame, and what can be said where no event was seen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,12 @@ import pandas as pd
 
 from ...errors import DataError
 from ...frames.column import Column
-from ...frames.units import Units
+from ...frames.frame import Frame
+from ...frames.units import Units, find_units
 from ...labels import label
 from ...options import few
 from ...runtime.rows import Rows
-from .causes import Censoring
+from .causes import Censoring, read_causes
 from .product_limit import ProductLimit
 from .risk_sets import arrange
 from .times import Ties
@@ -35,6 +36,31 @@ class Events:
     group_name: Any = None  # None if the rows are not grouped
     entry: np.ndarray | None = None
     weights: np.ndarray | None = None
+    start: float | None = None  # the rows that end by then take no part
+
+    @property
+    def origin(self) -> float:
+        """When the curves begin."""
+        if self.start is not None:
+            return self.start
+        return 0.0 if self.entry is None else float(self.entry[self.group >= 0].min())
+
+    def weighted(self, weights: np.ndarray) -> "Events":
+        """With other weights. A row of weight 0 takes no part."""
+        return replace(self, weights=weights, group=np.where(weights > 0, self.group, -1))
+
+    def taking_part(self) -> "Events":
+        """Without the other rows, which are then no units either."""
+        rows = self.group >= 0
+        return replace(
+            self,
+            units=find_units(self.units.frame.take(rows)),
+            time=self.time[rows],
+            kind=self.kind[rows],
+            group=self.group[rows],
+            entry=None if self.entry is None else self.entry[rows],
+            weights=None if self.weights is None else self.weights[rows],
+        )
 
     @cached_property
     def rows(self) -> Rows:
@@ -71,6 +97,18 @@ class Events:
         """The rows that take part and have no event."""
         return np.flatnonzero((self.kind == 0) & (self.group >= 0))
 
+    def table(self) -> pd.DataFrame:
+        """Group by kind: how many subjects were censored, and how many had each cause."""
+        copies, used = self.units.frame.counts, self.group >= 0
+        shape = (len(self.groups), len(self.causes) + 1)
+        cells = (self.group * shape[1] + self.kind)[used]
+        tally = np.bincount(cells, None if copies is None else copies[used], np.prod(shape))
+        return pd.DataFrame(
+            tally.reshape(shape).astype(int),
+            ["all"] if self.group_name is None else pd.Index(self.groups, name=self.group_name),
+            ["censored", *self.causes],
+        )
+
     def product_limit(self, at: np.ndarray) -> ProductLimit:
         """`at` is group by time."""
         try:
@@ -89,13 +127,60 @@ class Events:
         grouped = self.group_name is not None
         return f" where {self.group_name} is {label(self.groups[group])}" if grouped else ""
 
-    def past_follow_up(self, at: np.ndarray) -> list[str]:
+    def past_follow_up(self, at: np.ndarray, what: str = "risks at") -> list[str]:
         return [
-            f"Follow-up ends at {last:g}{self.where(group)}, so risks at {few(at[at > last])} "
+            f"Follow-up ends at {last:g}{self.where(group)}, so {what} {few(at[at > last])} "
             "are NaN."
             for group, last in enumerate(self.last)
             if at[-1] > last
         ]
+
+
+def read_events(
+    frame: Frame,
+    at: np.ndarray,
+    *,
+    time: Any,
+    event: Any,
+    by: Any,
+    entry: Any,
+    start: float | None,
+    censored: Any,
+) -> tuple[Events, np.ndarray]:
+    """The rows' events, and the times `at` as they tie with those of the data."""
+    recorded = [frame[name].numbers() for name in (entry, time) if name is not None]
+    kind, causes, censoring = read_causes(frame[event], censored)
+    spans = None if entry is None else (recorded[0][kind > 0], recorded[1][kind > 0])
+    ties = Ties(np.concatenate(recorded), at if start is None else np.append(at, start), spans)
+    exits, at = tied(frame[time], ties), ties(at)
+    group, groups = (np.zeros(len(frame), int), [None]) if by is None else frame[by].labels()
+    entries = None
+    if entry is not None:
+        entries = tied(frame[entry], ties)
+        frame[entry].refuse(
+            (entries > exits) | ((entries == exits) & (kind > 0)),
+            f"values that are not before {time!r}",
+            "A row is at risk only after its entry. Correct those rows, or drop them.",
+        )
+    units = find_units(frame)
+    events = Events(units, exits, kind, group, causes, groups, censoring, time, by, entries)
+    if start is not None:
+        events = _from(float(ties(np.array([start]))[0]), events, at)
+    return events, at
+
+
+def _from(start: float, events: Events, at: np.ndarray) -> Events:
+    """The events of those who have had none by `start`."""
+    if (at < start).any():
+        raise ValueError(f"at must not be before start, {start:g}; got {few(at[at < start])}.")
+    for ended in np.flatnonzero(events.last <= start):
+        raise DataError(
+            f"Follow-up ends at {events.last[ended]:g}{events.where(ended)}, so nobody is at risk "
+            f"after start={start:g}. Choose an earlier start."
+        )
+    entry = None if events.entry is None else np.maximum(events.entry, start)
+    group = np.where(events.time > start, events.group, -1)
+    return replace(events, group=group, entry=entry, start=start)
 
 
 def tied(column: Column, ties: Ties) -> np.ndarray:

@@ -115,19 +115,38 @@ def thinnest_so_far(
     return Thinnest(size, start)
 
 
+def spells_by_group(events: Events) -> list[Spells]:
+    """There are none without delayed entry."""
+    return [Spells.of(events, rows) for rows in events.members if events.entry is not None]
+
+
+def lasting_thinnest(events: Events, group: np.ndarray, time: np.ndarray) -> Thinnest:
+    """`thinnest_so_far` for terms that have no exact limits."""
+    return thinnest_so_far(spells_by_group(events), group, time, np.zeros(len(time), bool))
+
+
 def entry_warnings(
-    events: Events, group: np.ndarray, time: np.ndarray, thinnest: Thinnest
+    events: Events,
+    group: np.ndarray,
+    time: np.ndarray,
+    thinnest: Thinnest,
+    allowed_for: bool = True,
 ) -> list[str]:
-    """For each group, a warning if its risk set empties or is thin before a term's time."""
+    """For each group, a warning if its risk set empties or is thin before a term's time.
+
+    `allowed_for` says whether the fit's limits are widened for a thin risk set.
+    """
     if events.entry is None:
         return []
-    remedy = (
-        "Start from a time when more have entered: raise earlier entries to it, and drop the rows "
-        "that end by then."
-    )
+    remedy = "Pass start=, a time when more have entered."
+    limits = "The intervals do not allow for that."
+    if allowed_for:
+        limits = "The fit's own limits allow for that, and a bootstrap's do not."
     warnings = []
     for number, rows in enumerate(events.members):
         terms = np.flatnonzero(group == number)
+        if not len(terms):
+            continue
         worst, where = terms[np.argmin(thinnest.size[terms])], events.where(number)
         start, emptied = thinnest.start[worst], _first_gap(events, rows)
         if emptied < time[terms].max():
@@ -143,7 +162,7 @@ def entry_warnings(
             warnings.append(
                 f"The risk set is thin{where}: just after time {start:g} it holds only {count:,}"
                 f"{weighted}, and others enter later. One event there would move all later risks "
-                f"far. The fit's own limits allow for that, and a bootstrap's do not. {remedy}"
+                f"far. {limits} {remedy}"
             )
     return warnings
 
@@ -154,6 +173,8 @@ def _first_gap(events: Events, rows: np.ndarray) -> float:
     rows = rows[events.entry[rows] < events.time[rows]]
     rows = rows[np.argsort(events.entry[rows])]
     reached, enters = np.maximum.accumulate(events.time[rows])[:-1], events.entry[rows][1:]
+    if events.start is not None and len(rows) and events.entry[rows[0]] > events.start:
+        return events.start
     # A tie is no gap, unless all who were at risk had an event just then.
     carried = np.isin(reached, events.time[rows][events.kind[rows] == 0])
     return reached[(enters > reached) | ((enters == reached) & ~carried)].min(initial=np.inf)

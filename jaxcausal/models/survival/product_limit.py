@@ -115,6 +115,22 @@ class ProductLimit(eqx.Module):
         risks = lax.map(curve, jnp.arange(len(table), dtype=jnp.int32))
         return _rounded(risks.transpose(2, 0, 1)), total
 
+    def areas(self, weights: Array, lead: Array, gaps: Array) -> Array:
+        """The areas under the risks, as cause by group by time.
+
+        Within a block each event raises its risk in proportion to its weight. So the area needs no
+        finer blocks, only each event's distance from the next time asked for.
+
+        Args:
+            lead: That distance, by row.
+            gaps: By group, the distances between the times asked for.
+        """
+        steps = self.steps(weights)
+        leads = _tally(weights * lead, self.cell, self.shape)[1:]
+        own = jnp.cumsum(leads * (steps.event_free * steps.per_at_risk), axis=2)
+        carried = jnp.cumsum(self.when_asked(steps.risk)[..., :-1] * gaps, axis=2)
+        return self.when_asked(own) + jnp.pad(carried, ((0, 0), (0, 0), (1, 0)))
+
     def follow_up(self, steps: Steps) -> tuple[Array, Array]:
         """By group and time: the weight at risk, and the share not hidden by censoring or entry."""
         at_risk = self.when_asked(steps.at_risk)

@@ -33,6 +33,12 @@ def read_times(argument: str, given: Any) -> np.ndarray:
     return np.unique(np.array([widened(item) for item in items], float))
 
 
+def read_start(start: Any) -> float | None:
+    if start is not None and np.ndim(start):
+        raise ValueError(f"start must be one time; got {start!r}.")
+    return None if start is None else float(read_times("start", start)[0])
+
+
 class Ties:
     """A map that gives times which differ only by rounding the same value.
 

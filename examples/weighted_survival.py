@@ -1,0 +1,26 @@
+"""Inverse-probability weighted survival curves: quitting smoking and death, in NHEFS."""
+
+from causaldata import nhefs
+
+import jaxcausal as jc
+
+CONFOUNDERS = "sex + race + rcs(age, 3) + C(education) + smokeintensity + smokeyrs + wt71"
+MODELS = {
+    "treatment": jc.Glm(f"qsmk ~ {CONFOUNDERS}"),
+    "curves": jc.Incidence("month", "death", by="qsmk", at=[24, 48, 72, 96, 120]),
+}
+
+
+def survival(s):
+    """Survival every two years had nobody, or everybody, quit smoking"""
+    curves = s.fit("curves", weights=1 / s.fit("treatment").probability)
+    alive, months = curves.survival, curves.time_event_free[:, -1]  # group by time
+    return {"survival": alive, "gain": alive[1] - alive[0], "months_gained": months[1] - months[0]}
+
+
+data = nhefs.load_pandas().data
+data["month"] = ((data["yrdth"] - 83) * 12 + data["modth"]).where(data["death"] == 1, 120)
+fit = jc.estimate(data, survival, models=MODELS, scale={"survival": "logit"})
+
+if __name__ == "__main__":
+    print(fit, fit.bootstrap(1000).summary(), sep="\n")
