@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from .values import kind
 
 
 class Elementwise(ast.NodeTransformer):
     """Turns `and`, `or`, `not`, `in`, `if` and chained comparisons into calls of `OPERATORS`."""
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        _refuse_constants(node, node.values)
         return _call("_all" if isinstance(node.op, ast.And) else "_any", *self._each(node.values))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -25,8 +27,30 @@ class Elementwise(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         names = {ast.BitAnd: "_all", ast.BitOr: "_any", ast.BitXor: "_xor"}
         if name := names.get(type(node.op)):
+            _refuse_constants(node, [] if name == "_xor" else [node.left, node.right])
             return _call(name, *self._each([node.left, node.right]))
         return self.generic_visit(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.generic_visit(node)
+        node.slice = _as_mask(node.slice)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Columns arrive as numbers, and some functions need a yes/no column as conditions."""
+        self.generic_visit(node)
+        match node:
+            case ast.Call(
+                ast.Attribute(attr="where" | "mask" | "select"), [ast.List() as tests, *_]
+            ):
+                tests.elts = list(map(_as_mask, tests.elts))
+            case ast.Call(ast.Attribute(attr="where" | "mask"), [test, *_]):
+                node.args[0] = _as_mask(test)
+            case ast.Call(ast.Attribute(attr="map" | "replace") as method, [first, *_]):
+                keys = first.keys if isinstance(first, ast.Dict) else [first]
+                if any(isinstance(getattr(key, "value", None), bool) for key in keys):
+                    method.value = _as_mask(method.value)
+        return node
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
         return _call("_if", *self._each([node.test, node.body, node.orelse]))
@@ -54,6 +78,24 @@ class Elementwise(ast.NodeTransformer):
 
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
+
+
+def _as_mask(node: ast.expr) -> ast.expr:
+    return _call("_mask", node) if isinstance(node, ast.Name | ast.Call) else node
+
+
+def _refuse_constants(node: ast.expr, operands: list[ast.expr]) -> None:
+    for operand in (getattr(x, "operand", x) for x in operands):
+        if isinstance(operand, ast.Constant) and not isinstance(operand.value, bool):
+            raise DataError(
+                f"In {ast.unparse(node)!r}, {operand.value!r} is no condition by itself. For one "
+                "of several values, write k in (1, 2)."
+            )
+
+
+def _mask(values: Any) -> Any:
+    numbers = kind(values) == "f" and np.ndim(values) == 1
+    return values == 1 if numbers and np.isin(values, (0, 1)).all() else values
 
 
 def _truths(conditions: tuple[Any, ...]) -> np.ndarray:
@@ -108,5 +150,6 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "_invert": _invert,
     "_xor": _xor,
     "_in": _in,
+    "_mask": _mask,
     "_if": np.where,
 }

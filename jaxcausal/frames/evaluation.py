@@ -22,11 +22,12 @@ from formulaic.transforms import TRANSFORMS
 from ..errors import DataError
 from ..options import few, nearest
 from .elementwise import OPERATORS
-from .expression import CHOOSERS, HISTORY, MENDERS, Expression, Variable, called, compared
+from .expression import CHOOSERS, HISTORY, Expression, Variable, called, compared, mends
 from .frame import Frame
 from .history import History
 from .splines import rcs
-from .steps import Node, Operation, Scope, Step, nothing, spread, unpredictable
+from .steps import Node, Operation, Scope, Step, nothing, unpredictable
+from .text import value as spelt
 from .values import Values, agree, arrays, has_rows, take
 from .variables import check_meaning, variable
 
@@ -237,11 +238,17 @@ class _Fitter:
             )
         operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
         if not (operator or learns or isinstance(function, np.ufunc) or called(node) == "C"):
+            if not known.all() and operation.reads_across_gaps(values, result):
+                operation.tolerant, known = set(values), np.ones(self.size, bool)
+                inputs = operation.inputs(values, None)
+                result = operation(inputs)
             step.fitted = inputs, result
+            _check_mixture(self.text, result)
             self._check_counts(operation, inputs, result, known)
+        made = operation.spread(result, known, values)
         if not levels and _are_scores(result, inputs):
-            return self._row(lambda scope: _scores(step(scope)), _scores(spread(result, known)))
-        return self._row(step, spread(result, known))
+            return self._row(lambda scope: _scores(step(scope)), _scores(made))
+        return self._row(step, made)
 
     def _learn(
         self, operation: Operation, values: Mapping[str, Values], known: np.ndarray, weighs: bool
@@ -307,10 +314,10 @@ class _Fitter:
         if labels and isinstance(side, ast.Name) and side.id in self.by_row:
             made = self.by_row[side.id].values
             found = set(pd.unique(np.asarray(arrays(made.data)[0])[~made.missing].ravel()))
-            if strange := [text for text in labels if text not in found]:
+            if not found.intersection(labels):
                 raise DataError(
-                    f"In {self.text!r}, a value is compared with {few(strange)}, which it never "
-                    f"is. {nearest(strange[0], sorted(found, key=str))}"
+                    f"In {self.text!r}, a value is compared with {few(labels)}, which it never "
+                    f"is. {nearest(labels[0], sorted(found, key=str))}"
                 )
 
     def _look_back(self, function: str, node: ast.Call) -> ast.expr:
@@ -352,7 +359,17 @@ def _tolerant(node: ast.expr, operands: Collection[str]) -> set[str]:
     name = called(node)
     if name in CHOOSERS and isinstance(node, ast.Call) and node.args:
         return set(operands) - set(_names(node.args[0]))
-    return set(operands) if name in MENDERS | {"_all", "_any"} else set()
+    return set(operands) if mends(node) or name in ("_all", "_any") else set()
+
+
+def _check_mixture(text: str, result: Any) -> None:
+    """A number and a text that spells it would be two levels."""
+    if pd.api.types.is_object_dtype(getattr(result, "dtype", bool)) and np.ndim(result) == 1:
+        cells = set(pd.unique(np.asarray(result)))
+        if twins := [x for x in cells if isinstance(x, str) and spelt(x) in cells - {None}]:
+            raise DataError(
+                f"{text!r} mixes numbers with the text {few(twins)}. Write it as a number too."
+            )
 
 
 def _holds_rows(result: Any, size: int) -> bool:

@@ -14,6 +14,8 @@ HISTORY = {"lag", "past_mean"}
 # A missing value makes the result of any function missing, but for these, whose job it is.
 MENDERS = {"isna", "isnull", "notna", "notnull", "fillna", "replace", "combine_first", "isnan"}
 MENDERS |= {"isfinite", "nan_to_num", "fmax", "fmin", "nansum", "nanmean", "nanmax", "nanmin"}
+MENDERS |= {"isinf", "ffill", "bfill", "interpolate"}
+_MENDING_KEYWORDS = {"fill_value", "na"}
 # These need their first argument, a condition, and of the others only the one that it picks.
 CHOOSERS = {"where", "mask", "select", "_if"}
 
@@ -61,7 +63,8 @@ class Expression:
     comparisons: list[tuple[str, Any]] = field(default_factory=list)  # column == constant
     mentions: list[tuple[str, str]] = field(default_factory=list)  # a column, and a label of it
     by_label: set[str] = field(default_factory=set)  # the columns that it compares with labels
-    as_text: set[str] = field(default_factory=set)  # the columns whose labels it maps or slices
+    as_text: set[str] = field(default_factory=set)  # the columns that it slices as text
+    beside: list[tuple[str, Any]] = field(default_factory=list)  # a column, and a constant it meets
     as_groups: set[str] = field(default_factory=set)  # the columns that it groups or makes text of
     ranked: set[str] = field(default_factory=set)  # the columns that stand beside < or >
     dotted: set[str] = field(default_factory=set)  # such as "tumor.size", taken as an attribute
@@ -96,7 +99,7 @@ class Expression:
         name, needed = called(node), None
         if isinstance(node, ast.Call):
             self.calls |= {name} if isinstance(node.func, ast.Name) else set()
-            self.tested |= variables(node) if name in MENDERS else set()
+            self.tested |= variables(node) if mends(node) else set()
             if name in HISTORY:
                 self.past |= variables(node)
                 steps = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "k")]
@@ -104,7 +107,7 @@ class Expression:
             needed = node.args[0] if name in CHOOSERS and node.args else None
         for child in ast.iter_child_nodes(node):
             self._note(
-                child, lagged, mended or (name in MENDERS | CHOOSERS and child is not needed)
+                child, lagged, mended or ((mends(node) or name in CHOOSERS) and child is not needed)
             )
 
     def _note_labels(self, node: ast.AST) -> None:
@@ -116,20 +119,13 @@ class Expression:
                 labels = _texts(ast.Tuple([*rest, *(word.value for word in keywords)]))
                 self.mentions += [(name, label) for label in labels]
                 self.by_label |= {name} if labels else set()
-            case ast.Call(ast.Attribute(Variable(name=name), "map" | "replace"), [first, *_]):
-                labels = _texts(
-                    ast.Tuple([k for k in first.keys if k])
-                    if isinstance(first, ast.Dict)
-                    else first
-                )
-                self.mentions += [(name, label) for label in labels]
-                self.as_text |= {name} if labels else set()
             case ast.Call(ast.Attribute(Variable(name=name), "astype"), [kind]):
                 self.as_groups |= set() if re.search("int|float", ast.unparse(kind)) else {name}
             case ast.Call(ast.Attribute(attr="groupby"), [Variable() | ast.List() as by, *_]):
                 self.as_groups |= variables(by)
             case ast.Attribute(value, "str"):
                 self.as_text |= variables(value)
+        self.beside += _meetings(node)
         side, values = compared(node)
         if isinstance(side, Variable):
             self.comparisons += [(side.name, value) for value in values]
@@ -203,6 +199,40 @@ def called(node: ast.AST) -> str:
     match node:
         case ast.Call(ast.Name(name) | ast.Attribute(attr=name)):
             return name
+    return ""
+
+
+def mends(node: ast.AST) -> bool:
+    """Whether a node is a call that deals with missing values itself."""
+    keywords = {word.arg for word in getattr(node, "keywords", ())}
+    return called(node) in MENDERS or bool(keywords & _MENDING_KEYWORDS)
+
+
+def _meetings(node: ast.AST) -> list[tuple[str, Any]]:
+    """The columns whose values a comparison or a call takes, each with each of its constants."""
+    if isinstance(node, ast.Compare):
+        parts = [node.left, *node.comparators]
+    elif isinstance(node, ast.Call) and called(node) not in {"C", "astype", *HISTORY}:
+        parts = [*node.args[called(node) in CHOOSERS :], *(word.value for word in node.keywords)]
+        parts += [node.func.value] if isinstance(node.func, ast.Attribute) else []
+    else:
+        return []
+    parts = [element for part in parts for element in getattr(part, "elts", [part])]
+    written = [part for part in parts if not variables(part)]
+    values = [value for part in written for value in constants(part)]
+    values += [x.arg for part in written for x in ast.walk(part) if isinstance(x, ast.keyword)]
+    return [(name, value) for name in filter(None, map(_passed_on, parts)) for value in values]
+
+
+def _passed_on(node: ast.AST) -> str:
+    """The column whose values a node has, though perhaps in other rows or with gaps filled."""
+    match node:
+        case Variable(name=name):
+            return name
+        case ast.Call(ast.Name("lag" | "I"), [inner, *_]):
+            return _passed_on(inner)
+        case ast.Call(ast.Attribute(inner, "astype" | "fillna" | "where" | "mask" | "round")):
+            return _passed_on(inner)
     return ""
 
 

@@ -63,6 +63,8 @@ class Formula:
                 hint = "There are no random effects; for correlated rows, pass cluster=."
             elif re.search(r"(^|[\s+(])\.($|[\s+)^*-])", source):
                 reason, hint = "'.' does not stand for the other columns", "List them."
+            elif re.search(r"\)\s*\.\w", source):
+                hint = "Put a chain of methods in I(), as in I(x.abs().clip(0, 9))."
             elif re.search(r"[<>=/*+-]\s*\.?\d|[<>]|==", source):
                 hint += " Put arithmetic and comparisons in I(), as in I(age / 10) or I(age > 40)."
             raise DataError(f"The formula {self.text!r} is not valid: {reason}. {hint}") from None

@@ -11,7 +11,8 @@ from pandas.api import types
 from . import text
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
-_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum|all|overall|mean|average")
+_TOTAL = re.compile(r"(grand |sub-?)?totals?\b.*")
+_PERHAPS_TOTAL = re.compile(r"(sum|all|overall|combined|pooled)\b.*")  # ALL is a leukaemia too
 _SURE = 8  # how many numbers must add up, in a row that is not labelled as a total
 
 
@@ -38,6 +39,7 @@ def why_absent(name: Any, table: pd.DataFrame) -> str:
     top = table.head(20)
     for place, (labels, cells) in enumerate(zip(top.index, top.to_numpy(object), strict=True)):
         line = [str(x) for x in (*(labels if isinstance(labels, tuple) else [labels]), *cells)]
+        line = [cell for cell in line if text.fold(cell) not in text.ANSWERS]
         argument = separator(line)
         if argument or wanted in map(text.fold, line):
             return (
@@ -79,11 +81,19 @@ def row_of_totals(table: pd.DataFrame, used: Iterable[np.ndarray]) -> int | None
 
 def _sums_up(table: pd.DataFrame, row: int) -> bool:
     cells = table.iloc[row : row + 1].to_numpy(object)[0]
-    labelled = _is_total(table.index[row]) or any(
-        _is_total(cell) and (table.iloc[:, place] == cell).sum() == 1
-        for place, cell in enumerate(cells)
-    )
-    addends, exact = 0, True
+
+    def labelled(pattern: re.Pattern[str]) -> bool:
+        def matches(cell: Any) -> bool:
+            return isinstance(cell, str) and bool(pattern.fullmatch(text.fold(cell)))
+
+        return matches(table.index[row]) or any(
+            matches(cell) and (table.iloc[:, place] == cell).sum() == 1
+            for place, cell in enumerate(cells)
+        )
+
+    # How many columns must add up; without a label, all of them.
+    needed = 1 if labelled(_TOTAL) else 2 if labelled(_PERHAPS_TOTAL) else None
+    addends = []
     for place, cell in enumerate(cells):
         if not types.is_scalar(cell) or pd.isna(cell) or isinstance(cell, bool | np.bool_):
             continue
@@ -91,12 +101,10 @@ def _sums_up(table: pd.DataFrame, row: int) -> bool:
             continue
         values = _numbers(table.iloc[:, place])
         if _is_sum(values, row):
-            addends += int(np.count_nonzero(np.nan_to_num(values))) - 1
-        elif values[row] != 0:
-            exact = False
-            if not labelled:
-                return False
-    return addends >= 2 if labelled else exact and addends >= _SURE
+            addends.append(int(np.count_nonzero(np.nan_to_num(values))) - 1)
+        elif values[row] != 0 and needed is None:
+            return False
+    return sum(addends) >= _SURE or (needed is not None and len(addends) >= needed)
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
@@ -107,10 +115,6 @@ def _numbers(column: pd.Series) -> np.ndarray:
         found = text.readings(numeric := [cell for cell in cells.unique() if text.is_number(cell)])
         column = cells.map(dict(zip(numeric, found[0], strict=True)) if found else {})
     return column.to_numpy(float, na_value=np.nan)
-
-
-def _is_total(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_TOTAL.fullmatch(text.fold(cell)))
 
 
 def _is_sum(values: np.ndarray, row: int) -> bool:

@@ -12,6 +12,11 @@ from ..options import nearest
 from .misread import why_absent
 from .rounding import widen
 
+_NO_COLUMN = {
+    **dict.fromkeys(["TRUE", "FALSE"], "In a formula, write True and False."),
+    "pd": "Formulas know np but not pd; add the result to the data as a column.",
+}
+
 
 class Source:
     """A pandas or polars frame, or a dict of arrays. Columns are converted only when used."""
@@ -55,7 +60,7 @@ class Source:
             alike = [other for other in self.names if _same_letters(name, other)]
             if len(alike) == 1:
                 return self.get(alike[0])
-            hint = why_absent(name, self.table) or nearest(name, self.names)
+            hint = _NO_COLUMN.get(name) or why_absent(name, self.table) or nearest(name, self.names)
             raise DataError(f"There is no column {name!r}. {hint}")
         column = self.table[name]
         if isinstance(column, pd.DataFrame):

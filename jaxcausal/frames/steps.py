@@ -62,12 +62,44 @@ class Operation:
             return self._counting({name: printed(value) for name, value in given.items()})
         return result
 
+    def spread(self, result: Any, known: np.ndarray, operands: Mapping[str, Values]) -> Values:
+        """A result for the known rows, on all the rows. Infinity is in no class, and not true."""
+        values = Values.of(result)
+        if not known.all():
+            values = values.take(np.maximum(np.cumsum(known) - 1, 0))
+        missing = values.missing | ~known
+        if not any(kind(part) == "f" for part in arrays(values.data)):
+            for name in operands.keys() - set(self.tolerant):
+                missing |= operands[name].infinite
+        return Values(values.data, missing)
+
+    def reads_across_gaps(self, operands: Mapping[str, Values], result: Any) -> bool:
+        """Whether it needs the rows with gaps among the others, as a shift or a group's mean does.
+
+        `result` is for the known rows alone.
+        """
+        known = self.known(operands)
+        gapped = {name: values.with_gaps for name, values in operands.items()}
+        try:
+            whole = self(gapped)
+            if not has_rows(whole, len(known)):
+                return False
+            rest = self({name: take(part, np.flatnonzero(~known)) for name, part in gapped.items()})
+        except Exception:  # it cannot take a missing value at all
+            return False
+        whole = Values.of(whole)
+        return not all(
+            has_rows(part, rows.sum())
+            and agree(whole.take(np.flatnonzero(rows)).with_gaps, Values.of(part).with_gaps)
+            for rows, part in ((known, result), (~known, rest))
+        )
+
     def _counting(self, given: Mapping[str, Any]) -> Any:
         """NumPy reads + between conditions as "or", and takes their log in half precision. pandas
         does less with a categorical than with text. So they are tried as numbers and text too."""
         try:
             result = self._run(given)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, IndexError) as error:
             if isinstance(error, DataError):
                 raise
             try:
@@ -97,15 +129,6 @@ def _plain(part: Any) -> Any:
     return part
 
 
-def spread(result: Any, known: np.ndarray) -> Values:
-    """A result for the known rows, on all the rows."""
-    values = Values.of(result)
-    if known.all():
-        return values
-    values = values.take(np.maximum(np.cumsum(known) - 1, 0))
-    return Values(values.data, values.missing | ~known)
-
-
 def nothing(size: int) -> Values:
     return Values(pd.Series(np.full(size, np.nan)), np.ones(size, bool))
 
@@ -126,9 +149,9 @@ class Step:
         if not known.any():
             return nothing(len(known))
         inputs = self.operation.inputs(operands, None if known.all() else np.flatnonzero(known))
-        if self.fitted is None:
-            return spread(self.operation(inputs), known)
-        return spread(self._alone(inputs, int(known.sum())), known)
+        plain = self.fitted is None
+        result = self.operation(inputs) if plain else self._alone(inputs, int(known.sum()))
+        return self.operation.spread(result, known, operands)
 
     def _alone(self, inputs: Mapping[str, Any], size: int) -> Any:
         """The result for new rows, which must be the same with the fitted rows beside them."""

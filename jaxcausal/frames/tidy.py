@@ -50,6 +50,9 @@ def tidy(
         column = _interpret(name, index, codes, cells, categorical)
         if _lists_a_gap(levels):  # "none" is then a level, even among numbers
             column = _labelled(name, index, codes, cells, sort=False)
+        elif categorical and raw.cat.ordered and "none" in (text.fold(str(x)) for x in cells):
+            kept = [None if isinstance(x, str) and x in _ABSENT else x for x in cells]
+            column = _as_declared(_labelled(name, index, codes, kept, sort=False), ordered=True)
         elif categorical:
             column = _as_declared(column, raw.cat.ordered)
     return column if levels is None else _with_levels(column, levels)

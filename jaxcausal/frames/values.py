@@ -105,8 +105,10 @@ def agree(one: Any, other: Any) -> bool:
         if a.dtype.kind in "bif" and b.dtype.kind in "bif":
             if not np.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True):
                 return False
-        elif not np.array_equal(a.astype(str), b.astype(str)):
-            return False
+        else:
+            gaps = pd.isna(a)
+            if not np.array_equal(gaps, pd.isna(b)) or (a[~gaps] != b[~gaps]).any():
+                return False
     return True
 
 

@@ -19,7 +19,8 @@ def variable(
     """A column for one expression. How the rest of its formula uses it decides levels' names."""
     name = column.name
     users = [e for e in (expression, *formula) if name in e.columns]
-    labelled = name in expression.by_label | expression.as_text
+    met = [value for of, value in expression.beside if of == name and column.find(value)]
+    labelled = name in expression.by_label | expression.as_text or bool(met)
     labelled |= column.spelt and name in expression.as_groups | expression.categories
     categorical = all(name in e.categories | e.by_label for e in users)
     if name in expression.categories:
@@ -28,11 +29,14 @@ def variable(
         labelled = any(name in e.by_label for e in users)
 
     if column.factor or (labelled and column.codes is not None):
-        if column.doubt and not (categorical or column.declared or name in expression.as_text):
+        if column.doubt and not (
+            categorical or column.declared or name in expression.as_text or met
+        ):
             raise DataError(column.doubt)
         codes, levels = column.named()
         # A label may be written in the formula in another way than in the data.
-        written = {column.find(text): text for of, text in expression.mentions if of == name}
+        mentions = [*met, *(text for of, text in expression.mentions if of == name)]
+        written = {column.find(text): text for text in mentions}
         levels = tuple(written.get(level, level) for level in levels)
         categories = pd.Categorical.from_codes(codes, levels, ordered=column.ordered)
         return pd.Series(categories.remove_unused_categories())
@@ -46,7 +50,13 @@ def check_meaning(frame: Frame, expression: Expression) -> None:
     """Refuse code that would run, but not on the values that its writer has in mind."""
     for name in expression.dotted & set(frame.source.names):
         raise DataError(f"In {expression.text!r}, write the column {name!r} in backticks.")
-    for column in (frame[name] for name in expression.ranked):
+    # An old number that meets a recoded column would be taken for the new one.
+    stale = {
+        name
+        for name, value in expression.beside
+        if value in frame[name].levels and frame[name].levels.index(value) != value
+    }
+    for column in (frame[name] for name in expression.ranked | stale):
         if _recoded(column):
             raise DataError(
                 f"In {expression.text!r}, the levels {few(column.levels)} of {column.name!r} are "

@@ -14,10 +14,13 @@ from .transforming import Transformed
 _ROUNDING = 1e-7  # of a column's length
 
 
-def unlike_terms(one: Analysis, other: Analysis) -> set[str]:
-    """Those measured against another reference, or on another basis such as a spline's knots."""
+def unlike_terms(one: Analysis, other: Analysis, *, or_moved: bool = False) -> set[str]:
+    """Those measured against another reference, or beside other columns.
+
+    With `or_moved`, also those whose columns the data moved, as by a spline's knots or a median.
+    """
     if one.source is not None and other.source is not None:
-        return _resting_on(one, unlike_terms(one.source, other.source))
+        return _resting_on(one, unlike_terms(one.source, other.source, or_moved=or_moved))
     against = {term.name: term.against for term in other.terms}
     unlike = {t.name for t in one.terms if against.get(t.name, t.against) != t.against}
     if not one.designs or len(one.designs) != len(other.designs):
@@ -28,7 +31,8 @@ def unlike_terms(one: Analysis, other: Analysis) -> set[str]:
         column_of = {name: column for column, names in right.terms.items() for name in names}
         for column, names in left.terms.items():  # terms named by place may have shifted
             unlike.update(name for name in names if column_of.get(name, column) != column)
-        found = [c for c in (_changed(left, right), _changed(right, left)) if c is not None]
+        both = (_changed(left, right, or_moved), _changed(right, left, or_moved))
+        found = [columns for columns in both if columns is not None]
         columns = set().union(*found) if found else _sharing_a_factor(left.terms, right.terms)
         unlike.update(name for column in columns for name in left.terms.get(column, ()))
     return unlike
@@ -47,7 +51,7 @@ def _resting_on(analysis: Analysis, inputs: set[str]) -> set[str]:
     return set(analysis.names[np.isnan(new)])
 
 
-def _changed(own: Coefficients, guest: Coefficients) -> set[str] | None:
+def _changed(own: Coefficients, guest: Coefficients, or_moved: bool) -> set[str] | None:
     """The columns whose coefficients differ in meaning, seen by making both designs of own's rows.
 
     None if the guest's cannot be made, as when these rows have a level that it never saw.
@@ -64,7 +68,7 @@ def _changed(own: Coefficients, guest: Coefficients) -> set[str] | None:
     span = np.linalg.qr(np.column_stack([ours, np.ones(len(ours))]))[0]
     outside = np.linalg.norm(theirs - span @ (span.T @ theirs), axis=0) > _ROUNDING
     for name, column, moved in zip(guest.terms, theirs.T, outside, strict=True):
-        if moved:
+        if moved and (or_moved or name not in names):
             changed |= {"Intercept", *(n for n in names if _stem(n) == _stem(name))}
         elif name not in names:  # the columns that stand in for it take its effect too
             changed.update(np.array(names)[np.abs(np.linalg.lstsq(ours, column)[0]) > _ROUNDING])

@@ -31,7 +31,8 @@ def pool(fits: Iterable[Fit], *, df: float | None = None) -> "Pooled":
 
     Fits from identical calls are always accepted. If the data gave a term different scales, it is
     pooled as it stands. A term that only some fits have is left out, and one whose meaning differs
-    (by a reference level, or a spline's knots) is NaN, each with a warning.
+    (by a reference level) is NaN, each with a warning. So too is there a warning if the data moved
+    a spline's knots.
 
     Args:
         df: The degrees of freedom had no data been missing. By default each term's own, which
@@ -96,7 +97,13 @@ def _shared(analyses: Sequence[Analysis]) -> tuple[Analysis, np.ndarray, list[st
     if unlike.any():
         warnings.append(
             f"{few(shared.names[unlike])} means different things in different fits, and is NaN: "
-            f"the data changed a reference level, a spline's knots or an aliased column. {remedy}"
+            f"the data changed a reference level or an aliased column. {remedy}"
+        )
+    moved = set().union(*(unlike_terms(first, a, or_moved=True) for a in analyses[1:]))
+    if (inexact := shared.names.isin(moved) & ~unlike).any():
+        warnings.append(
+            f"The columns behind {few(shared.names[inexact])} differ between the fits, since the "
+            "data set a spline's knots or a cut-off. Give those as numbers to pool like with like."
         )
     if differences := [text for analysis in analyses if (text := _difference(first, analysis))]:
         warnings.append(

@@ -74,6 +74,9 @@ def test_conditions(text, rows):
         ("lag(x)", "subjects and visits"),
         ("x +", "not valid"),
         ("(]", "not valid"),
+        ("I(k == 1 or 2)", r"k in \(1, 2\)"),
+        ("C(k.where(k > 1, '2'))", "mixes numbers with the text '2'"),
+        ("x.abs().round()", "chain of methods"),
         ("k ~ x", "no outcome"),
         ("x + x**2", r"I\(x\*\*2\)"),
         ("np.log(k)^3", r"I\(np.log\(k\)\*\*3\)"),
@@ -135,9 +138,12 @@ def test_a_summary_that_would_ignore_counts_is_refused(text, scale):
         design(f"I({text})", DATA.assign(n=DATA["k"] * scale), counts="n")
 
 
-def test_two_recoded_levels_are_not_compared_as_their_old_numbers():
+@pytest.mark.parametrize(
+    "text", ["month > 4", "month.astype(int) == 3", "month.gt(3)", "month.map({3: 1, 6: 2})"]
+)
+def test_two_recoded_levels_are_not_compared_as_their_old_numbers(text):
     with pytest.raises(jc.DataError, match="read as 0 and 1"):
-        design("I(month > 4)", DATA.assign(month=pd.Categorical([3, 6] * 10, ordered=True)))
+        design(f"I({text})", DATA.assign(month=pd.Categorical([3, 6] * 10, ordered=True)))
 
 
 def test_numbers_in_an_unordered_categorical_keep_their_own_order():
@@ -191,6 +197,22 @@ def test_a_value_that_other_rows_decide_is_not_predicted(text):
         ("I(site.map({'a': 0, 'b': 1, 'c': 5, 'd': 9}))", lambda d: [0, 1, 5, 9] * 5),
         ("I(used.map({'yes': 3, 'no': 1}))", lambda d: [3, 1] * 10),
         ("np.where(x > 0, np.log(x), -1)", lambda d: [-1, *np.log(d.x[1:])]),
+        ("I(x.where(k == 1).ffill())", lambda d: d.x[::4].repeat(4)),
+        (
+            "I(x - x.where(k == 3).groupby(used).transform('max').fillna(0))",
+            lambda d: d.x - (d.used == "yes") * d.x[18],
+        ),
+        ("I(x.where(k > 1).shift().fillna(0))", lambda d: d.x.where(d.k > 1).shift().fillna(0)),
+        ("I(x.where(k > 1).add(k, fill_value=0))", lambda d: d.x * (d.k > 1) + d.k),
+        ("I(used.where(k > 1).fillna('no') == 'no')", lambda d: d.k < 3),
+        ("np.where(k > 1, used, 'no')", lambda d: d.k == 3),
+        ("I(used.apply(lambda v: v == 'yes'))", lambda d: d.used == "yes"),
+        ("I(used.replace(dict(yes=5, no=2)))", lambda d: [5, 2] * 10),
+        ("I(used.map({True: 5, False: 2}))", lambda d: [5, 2] * 10),
+        ("I(x - x[used].mean())", lambda d: d.x - d.x[::2].mean()),
+        ("I(x.where(used, 0) + np.select([used], [1]))", lambda d: (d.x + 1) * (d.used == "yes")),
+        ("I(site.str.upper().isin(['A', 'Z']))", lambda d: d.site == "a"),
+        ("np.maximum(np.log(x), -1)", lambda d: [-1, *np.log(d.x[1:])]),
         ("I(k * 0.1 > 0.3)", lambda d: np.zeros(20)),
         ("np.floor(k * 0.7 / 0.7 + 1e-15 - 2e-15)", lambda d: d.k),
     ],
@@ -205,6 +227,7 @@ def test_an_expression_means_what_it_would_in_r(text, expected):
         "np.log(k - 1.5)",
         "I(np.log(k - 1.5) > 0)",
         "I(1 / (k - 1))",
+        "I(1 / (k - 1) > 0.7)",
         "np.where(np.sqrt(k - 2) > 0, 1, 0)",
         "I(np.sqrt(k - 2).astype(int))",
         "C(np.digitize(np.sqrt(k - 2), [0.5]))",

@@ -124,7 +124,7 @@ TEST = st.deferred(
             },
             COLUMNS,
         )
-        | rules({"({} < 0.123456)": lambda v: v < 0.123456}, NUMBER)
+        | rules({"({} < 0.123456)": lambda v: (1.0 * (v < 0.123456)).where(np.isfinite(v))}, NUMBER)
         | rules({"({0} >= {0}.median())": lambda v: v >= v.median()}, COLUMNS)
         | rules(
             {

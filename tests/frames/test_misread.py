@@ -68,3 +68,11 @@ def test_totals_with_a_gap_are_dropped_on_request():
 def test_a_large_row_is_no_total():
     table = pd.concat([TABLE, pd.DataFrame({"site": ["f"], "événements": 14, "years": 100})])
     assert len(used(table)) == 6
+
+
+def test_a_label_counts_for_as_much_as_it_says():
+    rates = pd.read_csv(io.StringIO(f"{CLEAN}All sites,14,112.75\n")).assign(rate=0.1)
+    with pytest.raises(jc.DataError, match="totals"):
+        used(rates)
+    leukaemias = {"type": ["AML", "CML", "ALL"], "événements": [1, 2, 3], "years": [3, 9, 4]}
+    assert len(used(leukaemias)) == 3

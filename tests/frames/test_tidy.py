@@ -75,6 +75,8 @@ def test_numbers_that_pandas_sorted_as_text_get_their_own_order():
 def test_a_listed_level_is_never_a_gap():
     drinks = column(["none", "2", "1"], levels={"x": ("none", 1, 2)}, missing="drop")
     assert_array_equal(drinks.labels()[0], [0, 2, 1])
+    declared = pd.Categorical(["None", "2", "1"], ["None", "1", "2"], ordered=True)
+    assert_array_equal(column(declared).labels()[0], [0, 2, 1])
 
 
 def test_a_gap_that_became_text_is_no_label():

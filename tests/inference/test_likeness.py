@@ -62,7 +62,8 @@ def test_coefficients_against_another_reference_are_not_pooled(data):
 def test_other_knots_are_another_basis_but_another_mean_is_not(data):
     sets = [data, data.assign(x=np.r_[[3.0] * 9, data["x"][9:]])]
     fits = linear(sets, "m + rcs(x, 3)")
-    check(fits, ["m"], fits[0].estimates.index.drop("m"))
+    with pytest.warns(jc.EstimationWarning, match=r"behind 'Intercept', 'rcs.*\[0\]', 'rcs.*knots"):
+        assert_allclose(jc.pool(fits).estimates, (fits[0].estimates + fits[1].estimates) / 2)
     assert jc.pool(linear(sets, "m + scale(x)")).summary().notna().all(axis=None)
 
 
