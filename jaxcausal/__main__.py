@@ -74,10 +74,10 @@ def direct() -> None:
 def placebo() -> None:
     """Counterfactual placebo: the incidence that a trial's missing placebo arm would have had.
 
-    Simulated: 20 external cohorts and a trial. Intervals are for the cohorts' line.
+    Simulated: 20 external cohorts and a trial. Intervals are for the trial's own rate.
     """
-    simulated = jc.simulate.counterfactual_placebo(20)
-    fit = jc.counterfactual_placebo(*simulated.data)
+    simulated = jc.simulate.counterfactual_placebo(20, residual=True)
+    fit = jc.counterfactual_placebo(*simulated.data, target="trial")
     _show(fit, ["placebo_rate", "efficacy[active]"], simulated)
     point = fit.tipping_point("efficacy[active]", "link_shift", within=(-3, 3), of="conf_low")
     _tips(point, "the lower limit of efficacy reaches 0", "link_shift")

@@ -177,7 +177,7 @@ def counterfactual_placebo(data, n, **options):
         outcome_events="event", outcome_time="time", marker_events="marker",
         marker_time="marker_time",
     )  # fmt: skip
-    return jc.counterfactual_placebo(data, TRIAL, columns=columns, **options)
+    return jc.counterfactual_placebo(data, TRIAL, columns=columns, target="trial", **options)
 
 
 @door("counts", "events", "risks", number="time", binary=None, duration="time")

@@ -92,10 +92,17 @@ def analyse(cohorts, trial, method="likelihood", link="logit", target="line", wi
     """Estimates and 95% limits: a row for the placebo rate, then one for each arm's efficacy."""
     marker = on_link(trial["marker_events"].sum(), trial["marker_time"].sum(), link)
     prediction = likelihood_prediction if method == "likelihood" else working_prediction
-    value, variance, residual = prediction(studies(cohorts, link, within), *map(float, marker))
+    data, marker = studies(cohorts, link, within), tuple(map(float, marker))
+    value, variance, residual = prediction(data, *marker)
     variance += residual * (target == "trial")
     multiples = stats.t.ppf(0.975, len(cohorts) - 2) * np.array([0, -1, 1])
+    if (method, target) == ("likelihood", "trial"):
+        half = trial_half_width(data, best_maximum(data)[0], *marker)
+        variance = max(variance, (half / multiples[2]) ** 2)
     placebo = (special.expit if link == "logit" else np.exp)(value + multiples * np.sqrt(variance))
+    if target == "trial":
+        arms = zip(trial["outcome_events"], trial["outcome_time"], strict=True)
+        return np.vstack([placebo, *(mover(*arm, placebo) for arm in arms)])
     variance *= (1 - placebo[0]) ** 2 if link == "logit" else 1
     rates, variances = on_link(trial["outcome_events"], trial["outcome_time"], "log")
     ratios = [
@@ -117,3 +124,62 @@ def working_bootstrap(cohorts, trial, replicates, rng):
     rates = rng.binomial(time.astype(int), events / time, (replicates, len(time))) / time
     placebo = special.expit(u.mean(axis=1) + slope * (special.logit(rates[:, -1]) - v.mean(axis=1)))
     return np.column_stack([placebo, 1 - rates[:, :-1] / placebo[:, None]])
+
+
+def trial_half_width(data, parameters, marker, variance):
+    """Half the 95% posterior predictive interval on the link's scale, under the weak prior."""
+    u, v, var_u, var_v, within = data
+    mean_u, mean_v, sd_u, sd_v, rho = parameters
+    cov, explained = rho * sd_u * sd_v, (rho * sd_u) ** 2
+    design = np.column_stack([np.ones(len(v)), (v - mean_v) / (sd_v**2 + var_v)])
+    x = np.array([1, (marker - mean_v) / (sd_v**2 + variance)])
+    y = u - within * design[:, 1]
+    noise = var_u + explained - (cov + within) ** 2 / (sd_v**2 + var_v)
+    floor = stats.hmean(noise) * (len(u) - 2) / (len(u) + 6)
+    logs, variances = [], []
+    for residual in floor * np.expm1(np.arange(0.01, 25, 0.02)):
+        weights = 1 / (noise + residual)
+        covariance = np.linalg.inv(design.T * weights @ design)
+        line = covariance @ (design.T * weights) @ y
+        squares = weights @ (y - design @ line) ** 2
+        logs.append((np.log(weights).sum() + np.log(np.linalg.det(covariance)) - squares) / 2)
+        own = residual + explained - cov**2 / (sd_v**2 + variance)
+        variances.append(own + x @ covariance @ x + (x @ (line - [mean_u, cov])) ** 2)
+    shares, sds = special.softmax(logs), np.sqrt(variances)
+    return optimize.brentq(lambda half: shares @ special.ndtr(-half / sds) - 0.025, 0, 100)
+
+
+def mover(events, time, placebo):
+    """Efficacy with its limits, from Wilson's interval and the placebo rate with its limits."""
+    rate, (centre, least, most) = events / time, placebo
+    low, high = stats.binomtest(int(events), int(time)).proportion_ci(method="wilson")
+    upper = optimize.brentq(
+        lambda r: r * centre - rate - np.hypot(high - rate, r * (centre - least)), 0, 1e4
+    )
+    lower = optimize.brentq(
+        lambda r: rate - r * centre - np.hypot(rate - low, r * (most - centre)), 0, 1e4
+    )
+    return 1 - np.array([rate / centre, upper, lower])
+
+
+def counts_loglik(parameters, cohorts, link="logit", sampling="binomial"):
+    """The exact log-likelihood, by the trapezoid rule on a fixed grid. Empty counts drop out."""
+    mean_u, mean_v, sd_u, sd_v, rho = parameters
+    z = np.linspace(-7, 7, 351)
+    mass = stats.norm.pdf(z) * (z[1] - z[0])
+    values = {"outcome": mean_u + sd_u * (rho * z + np.sqrt(1 - rho**2) * z[::2, None])}
+    values["marker"] = mean_v + sd_v * z
+    total = 0.0
+    for cohort in cohorts.to_dict("records"):
+        integrand = 2 * mass[::2, None] * mass
+        for side, value in values.items():
+            events, time = cohort[f"{side}_events"], cohort[f"{side}_time"]
+            rate = special.expit(value) if link == "logit" else np.exp(value)
+            if np.isnan(events):
+                continue
+            if sampling == "poisson":
+                integrand = integrand * stats.poisson.pmf(events, time * rate)
+            else:
+                integrand = integrand * np.exp(stats.binom.logpmf(events, time, rate.clip(max=1)))
+        total += np.log(integrand.sum())
+    return total

@@ -54,7 +54,7 @@ class _Placebo(Job):
         self.data = jc.simulate.counterfactual_placebo(rows).data
 
     def first(self):
-        self.fit = jc.counterfactual_placebo(*self.data, method=self.method)
+        self.fit = jc.counterfactual_placebo(*self.data, method=self.method, target="line")
         self.fit.summary()
 
 
@@ -78,8 +78,16 @@ class Trials(_Placebo):
     title = "Simulated trials, each drawn and analysed by likelihood"
 
     def run(self, replicates):
-        table = jc.PlaceboDesign(self.cohorts).simulate(replicates, progress=False)
+        table = jc.PlaceboDesign(self.cohorts).simulate(
+            replicates, method=self.method, progress=False
+        )
         return table.loc[table["estimate"].isna(), "trial"].nunique()
+
+
+class ExactTrials(Trials):
+    title = "Simulated trials, each drawn and analysed by the exact likelihood of the counts"
+    method = "counts"
+    replicates = 1000
 
 
 class Bootstrap(_Placebo):
@@ -96,4 +104,4 @@ class Bootstrap(_Placebo):
         return [Peer("SciPy L-BFGS-B with the exact gradient, warm start", run, ours, 1e-4)]
 
 
-JOBS = [Fits, Trials, Bootstrap]
+JOBS = [Fits, Trials, Bootstrap, ExactTrials]

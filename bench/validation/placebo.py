@@ -1,4 +1,4 @@
-"""Tables 1 and 2 and Figure 2 of Zhu et al., the coverage of both targets, and the solver.
+"""Tables 1 and 2 and Figure 2 of Zhu et al., both targets, small sites and the solver.
 
 The paper states its true parameters and calls them the MLE for its eight cohorts, but they are
 the cohorts' sample moments. The marker rates that head its tables follow from the actual MLE, so
@@ -168,20 +168,27 @@ def figure_2(name, truth, trials):
 def targets(trials):
     """Under the stated parameters."""
     rows = []
-    for method, cohorts, correlation, (residual, target) in itertools.product(
-        ("likelihood", "working"), (10, 20, 50), (0.938, 0.5),
-        [(False, "line"), (True, "line"), (True, "trial")],
-    ):  # fmt: skip
-        if method == "working" and cohorts == 50:
-            continue
+    for method, cohorts, correlation in itertools.product(
+        ("likelihood", "working"), (5, 10, 20), (0.938, 0.5)
+    ):
         row = {"Method": method, "Cohorts": cohorts, "Correlation": correlation}
-        row |= {"Trial has a residual": residual, "Target": target}
-        design = jc.PlaceboDesign(cohorts, correlation=correlation, residual=residual)
-        table = design.simulate(trials, method=method, target=target, progress=False)
-        for term in ("placebo_rate", "efficacy[active]"):
-            row[term] = measures(table, term)["coverage"].mean()
+        for residual, target in [(False, "line"), (True, "line"), (True, "trial")]:
+            design = jc.PlaceboDesign(cohorts, correlation=correlation, residual=residual)
+            table = design.simulate(trials, method=method, target=target, progress=False)
+            shares = [measures(table, term)["coverage"].mean() for term in table["term"].unique()]
+            name = f"{'Residual' if residual else 'No residual'}, `{target}`"
+            row[name] = " / ".join(f"{share:.1f}" for share in shares)
         rows.append(row)
-    show("% coverage of the default intervals, by target", pd.DataFrame(rows))
+    show("% coverage of the default intervals, placebo rate / efficacy", pd.DataFrame(rows))
+
+
+def small_sites(trials):
+    design, rows = jc.PlaceboDesign(100, cohort_time=(40, 200), placebo_rate=0.03), []
+    for method in ("likelihood", "working", "counts"):
+        table = design.simulate(trials, method=method, efficacy_interval="mover", progress=False)
+        means = measures(table, "placebo_rate").mean().round(1)
+        rows.append({"Method": method, "Bias %": means["bias"], "Coverage %": means["coverage"]})
+    show("The placebo rate on the line, from 100 small sites", pd.DataFrame(rows))
 
 
 def solver(count):
@@ -207,4 +214,5 @@ def main(share=1.0):
             beside_paper(f"{title}, under {name}", truth, *table, trials)
         figure_2(name, truth, trials)
     targets(trials)
+    small_sites(trials)
     solver(10 * trials)

@@ -38,8 +38,8 @@ TWO_ARMS = table([30, 12], [340, 310], [2500, 2400], arm=["old", "new"])
 DISCOVER = table([70], [1313], [6243], arm=["new"])
 
 
-def analyse(cohorts=COHORTS, trial=TRIAL, **options):
-    return jc.counterfactual_placebo(cohorts, trial, **options)
+def analyse(cohorts=COHORTS, trial=TRIAL, target="line", **options):
+    return jc.counterfactual_placebo(cohorts, trial, target=target, **options)
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +149,8 @@ def test_berkey_matches_metafor_with_and_without_its_covariances():
 )
 def test_it_agrees_with_the_plain_implementation(method, within, link, target):
     options = {"method": method, "link": link, "target": target}
-    fit = analyse(within_correlation=within, efficacy_interval="log", **options)
+    interval = "log" if target == "line" else None
+    fit = analyse(within_correlation=within, efficacy_interval=interval, **options)
     expected = plain.analyse(COHORTS, TRIAL, within=within, **options)
     assert_allclose(fit.summary()[LIMITS][:2], expected, rtol=1e-5)
     assert f"target={target!r}" in repr(fit)
@@ -202,7 +203,8 @@ def test_the_bootstrap_redraws_the_trial(working):
 
 def test_the_bootstrap_draws_the_trials_residual(working):
     line = special.logit(working.bootstrap(20_000).draws["placebo_rate"])
-    own = analyse(method="working", target="trial").bootstrap(20_000).draws["placebo_rate"]
+    with pytest.warns(jc.EstimationWarning, match="Resamples of 8 cohorts"):
+        own = analyse(method="working", target="trial").bootstrap(20_000).draws["placebo_rate"]
     # A resample's residual variance has a mean of about (M - 2) / M times the full one.
     expected = working.diagnostics["residual_sd"] ** 2 * 6 / 8
     assert (special.logit(own) - line).var() == pytest.approx(expected, rel=0.15)
@@ -361,8 +363,11 @@ def test_extrapolation_is_flagged(fit):
 def test_cohorts_on_a_line_are_flagged_and_keep_an_interval(fit):
     assert fit.diagnostics["boundary"] == []
     cohorts = COHORTS.assign(outcome_events=(COHORTS["marker_events"] / 3).round())
-    with pytest.warns(jc.EstimationWarning, match="correlation is 1.*adds nothing"):
-        edge = analyse(cohorts, target="trial")
+    with pytest.warns(jc.EstimationWarning, match="correlation is 1. The standard errors take"):
+        edge = analyse(cohorts)
+    with pytest.warns(jc.EstimationWarning, match="correlation is 1.*do not take this as known"):
+        own = analyse(cohorts, target="trial")
+    assert own.vcov().iloc[0, 0] > 1.5 * edge.vcov().iloc[0, 0]
     estimate, error, low, high = edge.summary().loc["correlation"]
     assert edge.diagnostics["boundary"] == ["correlation"]
     assert (estimate, high) == (1, 1)

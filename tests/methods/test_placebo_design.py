@@ -21,9 +21,9 @@ def coverage(table):
 @pytest.mark.parametrize(
     ("fields", "options"),
     [
-        ({}, {}),
+        ({}, {"target": "line"}),
         ({"link": "log", "residual": True}, {"target": "trial", "efficacy_interval": "symmetric"}),
-        ({"efficacy": {"old": 0.5, "new": 1}}, {}),
+        ({"efficacy": {"old": 0.5, "new": 1}}, {"target": "trial"}),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Arm 'new' has no outcome events")
@@ -50,7 +50,7 @@ def test_only_the_trial_target_covers_a_trial_with_a_residual():
     design = replace(DESIGN, residual=True)
     line, own = (design.simulate(2000, target=target) for target in ("line", "trial"))
     assert coverage(line)["placebo_rate"] < 0.6
-    assert 0.9 < coverage(own)["placebo_rate"] < 0.97
+    assert 0.93 < coverage(own)["placebo_rate"] < 0.97
     logits = special.logit(own.loc[own["term"] == "placebo_rate", "truth"])
     assert logits.std() == pytest.approx(0.7941 * np.sqrt(1 - 0.938**2), rel=0.05)
 
@@ -88,7 +88,7 @@ def test_trials_depend_on_the_seed_and_their_number_alone():
 
 def test_each_trials_bootstrap_is_the_front_doors():
     data = jc.simulate.counterfactual_placebo(8).data
-    fit = jc.counterfactual_placebo(*data, method="working")
+    fit = jc.counterfactual_placebo(*data, method="working", target="line")
     lane = jc.PlaceboDesign(8).simulate(1, method="working").set_index("term")
     summary = fit.summary()
     assert_allclose(lane[summary.columns][:1], summary[:1])

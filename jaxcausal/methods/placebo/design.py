@@ -17,8 +17,10 @@ from ...options import check_choice, check_count, check_level
 from ...runtime.padding import pad
 from ...runtime.runner import Stage, run_lanes
 from . import trials as lanes
-from .limits import Interval, Method, Target, choose_interval, headline_limits, headline_terms
+from .choices import DEFAULT_TARGET, Interval, Method, Target, Unchosen, choose_interval
+from .limits import headline_limits, headline_terms
 from .power import PlaceboPower
+from .quadrature import NODES
 from .rates import Link, Rates
 from .tables import ONLY_ARM
 
@@ -104,7 +106,7 @@ class PlaceboDesign:
         *,
         seed: int = 0,
         method: Method = "likelihood",
-        target: Target = "line",
+        target: Target = DEFAULT_TARGET,
         efficacy_interval: Interval = None,
         level: float = 0.95,
         progress: bool | None = None,
@@ -118,8 +120,9 @@ class PlaceboDesign:
         """
         interval = choose_interval(method, target, efficacy_interval)
         check_level(level)
+        target = self._chosen(target)
         scenario, resampler = self._scenario(), None
-        footprint = 32 * len(scenario.present)
+        footprint = (2 * NODES**2 if method == "counts" else 32) * len(scenario.present)
         if interval == "bootstrap":
             resampler = multinomial(pad(np.ones(self.cohorts)), pad(np.zeros(self.cohorts, int)))
             footprint *= _REPLICATES // 4
@@ -134,7 +137,14 @@ class PlaceboDesign:
         terms = headline_terms(self.link, list(self._arms), self.cohorts)
         percentiles = None if resampler is None else found.percentiles.swapaxes(0, 1)
         low, high = headline_limits(
-            terms, found.estimates, found.errors, found.trial, level, interval, percentiles
+            terms,
+            found.estimates,
+            found.errors,
+            found.trial,
+            self._rates,
+            level,
+            interval,
+            percentiles,
         )
         count = len(low)
         truth = np.column_stack([found.placebo_rate, np.tile(scenario.efficacy, (count, 1))])
@@ -155,7 +165,7 @@ class PlaceboDesign:
         null: float = 0.0,
         seed: int = 0,
         method: Method | Sequence[Method] = "likelihood",
-        target: Target = "line",
+        target: Target = DEFAULT_TARGET,
         efficacy_interval: Interval = None,
         level: float = 0.95,
         progress: bool | None = None,
@@ -164,7 +174,7 @@ class PlaceboDesign:
         """The chance that efficacy's lower limit exceeds `null`: a one-sided test at 2.5%.
 
         Any numeric field of the design may be given values to run over, as in
-        `power(null=0.3, cohorts=[10, 20, 50])`, and `method` may be a list of both. The other
+        `power(null=0.3, cohorts=[10, 20, 50])`, and `method` may be a list. The other
         arguments are those of `simulate`.
         """
         _check("null", null, high=1)
@@ -176,6 +186,7 @@ class PlaceboDesign:
         lists = [np.atleast_1d(values).tolist() for values in grids.values()]
         points = [dict(zip(grids, values, strict=True)) for values in itertools.product(*lists)]
         designs = [replace(self, **point) for point in points]
+        target = max(designs, key=lambda design: design.residual)._chosen(target)
         options: Any = {"seed": seed, "target": target, "level": level, "progress": progress}
         options["efficacy_interval"] = efficacy_interval
         rows = []
@@ -217,6 +228,7 @@ class PlaceboDesign:
         _check("null", null, high=1)
         if min(self._arms.values()) <= null:
             raise ValueError(f"Every arm's efficacy must be above null={null:g}.")
+        options["target"] = self._chosen(options.get("target", DEFAULT_TARGET))
 
         def reached(follow_up: float) -> float:
             table = replace(self, follow_up=follow_up).simulate(trials, **options)
@@ -248,6 +260,18 @@ class PlaceboDesign:
     @property
     def _rates(self) -> Rates:
         return Rates(self.link, "binomial" if self.link == "logit" else "poisson")
+
+    def _chosen(self, target: Target) -> Target:
+        """The target, with a warning if it is only a default and this design's trial is off it."""
+        if not isinstance(target, Unchosen):
+            return target
+        if self.residual:
+            warn(
+                "This design's trial has a residual, which the default target='line' leaves out, "
+                "so its intervals are too narrow and its power too high. Pass target='trial', or "
+                "target='line' to study the paper's intervals."
+            )
+        return "line"
 
     def _scenario(self) -> lanes.Scenario:
         values = {

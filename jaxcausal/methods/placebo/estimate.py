@@ -10,27 +10,24 @@ from ...errors import DataError
 from ...frames.frame import Data, Levels, Missing
 from ...frames.source import Source
 from ...frames.units import find_units
-from ...inference.analysis import Analysis, Assumption, Evaluation, resample_members
+from ...inference.analysis import Analysis, Assumption, resample_members
 from ...inference.fit import publish
 from ...inference.terms import Term
 from ...runtime.status import Status
+from . import cautions
+from .choices import DEFAULT_TARGET, Interval, Method, Target, choose_interval
 from .fit import PlaceboFit, Tables
 from .kernel import Placebo, Redraw
-from .limits import (
-    REPLICATES,
-    Interval,
-    Limits,
-    Method,
-    Target,
-    choose_interval,
-    headline_terms,
-    trial_cumulants,
-)
-from .lines import Likelihood, Line, Working
+from .limits import REPLICATES, Limits, headline_terms, trial_cumulants
+from .lines import Counts, Likelihood, Line, Working
 from .rates import Link, Rates, Sampling, corrected
 from .tables import Reader
 
-_METHODS = {"likelihood": "bivariate likelihood", "working": "working regression"}
+_METHODS = {
+    "likelihood": "bivariate likelihood",
+    "working": "working regression",
+    "counts": "the exact likelihood of the counts",
+}
 _TARGETS = {
     "line": "the rate on the cohorts' line, without the trial's own residual",
     "trial": "the trial's own rate, with its residual about the cohorts' line",
@@ -39,10 +36,12 @@ _INTERVALS = {
     "log": "on the scale of the log rate ratio",
     "symmetric": "symmetric, with normal quantiles",
     "bootstrap": f"by {REPLICATES:,} bootstrap replicates (percentile)",
+    "mover": "from the arm's score interval and the placebo rate's (MOVER)",
 }
 _REMEDIES = {
     Status.NOT_FINITE: "A marker_effect or link_shift this large leaves no possible rate.",
     Status.NOT_CONVERGED: "Fix the correlation with correlation=, or pass method='working'.",
+    Status.NO_EVENTS: "The cohorts need some events of the outcome and some of the marker.",
 }
 
 
@@ -52,7 +51,7 @@ def counterfactual_placebo(
     *,
     method: Method = "likelihood",
     link: Link = "logit",
-    target: Target = "line",
+    target: Target = DEFAULT_TARGET,
     efficacy_interval: Interval = None,
     sampling: Sampling = "binomial",
     correlation: float | None = None,
@@ -72,34 +71,40 @@ def counterfactual_placebo(
     holds for the trial too, and that the interventions leave the marker alone.
 
     The terms are `placebo_rate`, per unit of time, and `efficacy[arm]`, one minus the arm's rate
-    over it. The likelihood adds `mean_outcome`, `mean_marker`, `sd_outcome`, `sd_marker` and
+    over it. The likelihoods add `mean_outcome`, `mean_marker`, `sd_outcome`, `sd_marker` and
     `correlation`; the working regression `intercept` and `slope`; all on the link's scale.
 
     Args:
         cohorts: A row for each independent cohort or site, with `outcome_events` and
             `outcome_time`; or `outcome_rate` and `outcome_time`; or `outcome_estimate` and
-            `outcome_variance` on the link's scale. Likewise for `marker_`.
+            `outcome_variance` on the link's scale. Likewise for `marker_`. A cohort that reports
+            only one rate leaves the other empty, and still contributes to the likelihoods.
         trial: `arm`, and counts or rates as for the cohorts. An arm's rows are summed.
-        method: "likelihood" for the bivariate normal model, which allows for each cohort's
-            sampling error, or "working" for least squares.
+        method: "likelihood" for the bivariate normal model, which takes each cohort's sampling
+            error as normal; "counts" for the same model with the exact binomial or Poisson
+            likelihood, which small cohorts need; or "working" for least squares.
         link: "logit" or "log".
-        target: "line" gives the paper's intervals, for the line at the trial's marker rate.
-            "trial" widens them for the trial's own residual, which every cohort also has.
-        efficacy_interval: "log" is the delta method for the log rate ratio, with t quantiles,
-            and the likelihood's default. "symmetric" is the paper's for the likelihood.
-            "bootstrap" is the paper's for the working regression, and its default.
+        target: "trial" gives intervals for the trial's own rate, which lies off the line as each
+            cohort's does. "line" gives the paper's, for the line at the trial's marker rate. It
+            is the default, with a warning if it was not chosen.
+        efficacy_interval: "mover" joins the arm's score interval to the placebo rate's, and is
+            the default for target="trial" and for method="counts". Otherwise the likelihood's
+            default is "log", the delta method for the log rate ratio with t quantiles, and the
+            working regression's is the paper's "bootstrap". "symmetric" is the paper's for the
+            likelihood.
         sampling: "binomial" counts, as in the paper, or "poisson".
         correlation: Fix the likelihood's correlation between cohorts at this value.
         marker_arms: The arms over which the marker is pooled; by default all.
         within_correlation: The correlation between a cohort's two sampling errors. A column
             of that name, or the one named here, gives known values, and the number then
-            stands for any that are empty. Likelihood only.
+            stands for any that are empty. Only for method="likelihood".
         marker_effect: The log rate ratio of the marker, active to placebo.
         link_shift: The trial's offset from the line, on the link's scale.
         columns: Your names for the columns of either table, as in {"outcome_rate": "hiv"}.
         per: The person-time that rate columns refer to: 100 for rates per 100 person-years.
         levels: The order of the arms, as in {"arm": ("oral", "injectable")}.
-        missing: "error", or "drop" to leave out the rows with missing values.
+        missing: "error", or "drop" to leave out the rows with missing values, among them the
+            cohorts that report only one rate.
     """
     interval, rates = choose_interval(method, target, efficacy_interval), Rates(link, sampling)
     columns = dict(columns or {})
@@ -112,18 +117,25 @@ def counterfactual_placebo(
             "The working regression has no correlation or within_correlation. Pass "
             "method='likelihood' to use them."
         )
+    if method == "counts" and (within_correlation != 0 or "within_correlation" in columns):
+        raise ValueError(
+            "method='counts' takes a cohort's two counts as independent, so it has no "
+            "within_correlation. Pass method='likelihood' to use it."
+        )
     if correlation is not None and not (isinstance(correlation, Real) and abs(correlation) <= 1):
         raise ValueError(f"correlation must be from -1 to 1, or None; got {correlation!r}.")
 
     reader, sources = Reader(rates, columns, per, missing), (Source(cohorts), Source(trial))
     reader.check(*sources)
-    external = reader.cohorts(sources[0], with_within=method == "likelihood")
+    external = reader.cohorts(sources[0], method)
     own = reader.trial(sources[1], marker_arms, levels)
 
     assumptions = {"marker_effect": Assumption(marker_effect), "link_shift": Assumption(link_shift)}
     line: Line = Working(external.arrays)
-    if method == "likelihood":
-        fixed = None if correlation is None else np.asarray(correlation, float)
+    fixed = None if correlation is None else np.asarray(correlation, float)
+    if method == "counts":
+        line = Counts(external.arrays, fixed)
+    elif method == "likelihood":
         line = Likelihood(external.arrays, fixed)
         if np.isnan(external.arrays.within_correlation).any():
             assumptions["within_correlation"] = Assumption(within_correlation, -0.99, 0.99)
@@ -132,9 +144,11 @@ def counterfactual_placebo(
                 "Every cohort has its own within_correlation, so the number given would have no "
                 "effect. Leave it out, or drop the column."
             )
-    size = len(external.frame)
+    size = int(external.paired.sum())
+    weak_prior = target == "trial" and method != "working" and correlation is None
+    prior = " and a weak prior on the residual variance" if weak_prior else ""
     headline = headline_terms(link, own.table.index, size)
-    residual: Any = np.asarray(float(target == "trial"))
+    residual = np.asarray(float(target == "trial"))
     found = Analysis(
         kernel=Placebo(line, own.arrays, residual, rates),
         terms=[*headline, *(Term(name, scale, size - 2) for name, scale in line.scales.items())],
@@ -144,7 +158,7 @@ def counterfactual_placebo(
             f"scale; target={target!r}: {_TARGETS[target]}"
         ),
         variance=(
-            f"delta method, t on {size - 2} degrees of freedom; efficacy's interval "
+            f"delta method{prior}, t on {size - 2} degrees of freedom; efficacy's interval "
             f"{_INTERVALS[interval]}"
         ),
         assumptions=assumptions,
@@ -153,47 +167,38 @@ def counterfactual_placebo(
         limits=Limits(interval),
         resampler=lambda *plan: Redraw(resample_members(*plan), own.arrays, rates),  # type: ignore
         other_cumulants=trial_cumulants,
-        context=Tables(external.table, own.table),
+        context=Tables(external.table, own.table, external.paired),
     ).solve()
 
     marker_rate = corrected(own.arrays.events[-1]) / own.arrays.time[-1] * np.exp(-marker_effect)
-    low, high = external.table["marker_rate"].agg(["min", "max"])
+    low, high = external.table["marker_rate"][external.paired].agg(["min", "max"])
     outside = not low * (1 - 1e-12) <= marker_rate <= high * (1 + 1e-12)
     errors = dict(zip(found.analysis.names, found.errors, strict=True))
     boundary = [name for name in line.scales if np.isnan(errors[name])]
-    warnings = [*external.warnings, *own.warnings, *_boundary_warnings(found, boundary, target)]
+    residual_variance = float(found.details.residual_variance)
+    warnings = [*external.warnings, *own.warnings, *cautions.of_target(target)]
+    warnings += cautions.of_boundary(found, boundary, weak_prior)
+    if external.counted and method != "counts":
+        warnings += cautions.of_small_counts(external.table, residual_variance)
+    if target == "trial" and interval == "bootstrap":
+        warnings += cautions.of_resampling(size)
     if outside:
         warnings.append(
             f"The trial's marker rate, {marker_rate:.3g}, is outside the cohorts' range, {low:.3g} "
             f"to {high:.3g}. The placebo rate is an extrapolation, which the cohorts cannot check."
         )
     diagnostics = {
-        "rows_used": size + len(own.frame),
+        "rows_used": len(external.frame) + len(own.frame),
         "rows_dropped": external.frame.dropped + own.frame.dropped,
         "unused_levels": own.frame.diagnostics["unused_levels"],
         "cohorts": external.table,
+        "one_rate": list(external.frame.index[~external.paired]),
         "trial": own.table,
         "marker_rate": float(marker_rate),
         "extrapolated": outside,
         "boundary": boundary,
-        "residual_sd": float(np.sqrt(found.details.residual_variance)),
+        "residual_sd": float(np.sqrt(residual_variance)),
     }
-    if method == "likelihood":
+    if method != "working":
         diagnostics["log_likelihood"] = float(found.details.loglik)
     return publish(PlaceboFit, found, diagnostics, warnings)
-
-
-def _boundary_warnings(found: Evaluation, boundary: list[str], target: str) -> list[str]:
-    if not boundary:
-        return []
-    vanished = [name for name in boundary if name != "correlation"]
-    where = " and ".join(f"{name} is {found[name]:g}" for name in vanished or boundary)
-    message = f"The likelihood's maximum is on the boundary: {where}"
-    if vanished:
-        message += ", so the marker takes no part in the placebo rate"
-        if "correlation" in boundary:
-            message += " and the correlation, shown as 0, is not determined"
-    message += ". The standard errors take this as known, and may be too small."
-    if target == "trial" and found.details.residual_variance == 0:
-        message += " With no residual left, target='trial' adds nothing to them."
-    return [f"{message} Compare method='working', or fits with correlation= fixed."]

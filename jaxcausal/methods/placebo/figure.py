@@ -34,10 +34,11 @@ def linkage(
     marker, variance = kernel.rates.estimate(kernel.trial.events[-1], kernel.trial.time[-1], factor)
     spread = critical_value(level) * np.sqrt(variance) * np.array([-1, 1])
 
-    ends = np.append(cohorts["marker_estimate"], marker + spread)
+    ends = np.append(cohorts["marker_estimate"].dropna(), marker + spread)
     grid = np.linspace(ends.min(), ends.max(), 101) + np.linspace(-0.04, 0.04, 101) * np.ptp(ends)
     with jax.enable_x64():
-        line, variances = jax.device_get(_line(kernel, found.details, grid, found.assumptions))
+        drawn = _line(kernel, found.details, analysis.counts, grid, found.assumptions)
+        line, variances = jax.device_get(drawn)
     multiple = critical_value(level, analysis.terms[0].df)
     half = multiple * np.sqrt(analysis.inflation * variances)
     band = "prediction band" if kernel.own_residual else "confidence band"
@@ -50,6 +51,7 @@ def linkage(
     )  # fmt: skip
 
     # A cohort's area grows with the precision of its outcome, within limits that keep all legible.
+    cohorts = cohorts.dropna(subset=["outcome_rate", "marker_rate"])
     precision = 1 / cohorts["outcome_variance"]
     area = (12 + 110 * precision / precision.max()) * min(1, 5 / np.sqrt(len(cohorts)))
     ax.scatter(
@@ -82,11 +84,12 @@ def linkage(
 
 @quick_jit
 def _line(
-    kernel: Placebo, fit: LineFit, grid: Array, assumptions: Assumptions
+    kernel: Placebo, fit: LineFit, weights: Array, grid: Array, assumptions: Assumptions
 ) -> tuple[Array, Array]:
     """The prediction at each marker, were it as precise as the trial's; and the line's variance."""
     variance = kernel.marker(kernel.trial.events[-1], assumptions)[1]
     predict = jax.value_and_grad(kernel.line.predict)
     line, slopes = jax.vmap(lambda marker: predict(fit.parameters, marker, variance))(grid)
     variances = (slopes @ fit.covariance * slopes).sum(axis=1)
-    return line + assumptions["link_shift"], variances + kernel.own_residual * fit.residual_variance
+    own = jax.vmap(lambda marker: kernel.trial_variance(fit, weights, marker, variance))(grid)
+    return line + assumptions["link_shift"], variances + own

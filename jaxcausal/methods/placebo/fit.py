@@ -10,10 +10,12 @@ import pandas as pd
 from ...errors import EstimationError, warn
 from ...inference.bootstrap.result import Bootstrap
 from ...inference.fit import Fit
+from ...inference.reporting.display import Page
 from ...options import few
 from ...runtime.status import Status
+from . import cautions
 from .figure import linkage
-from .limits import kernel_of
+from .limits import fitted_limits, kernel_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +24,20 @@ if TYPE_CHECKING:
 class Tables(NamedTuple):
     cohorts: pd.DataFrame
     trial: pd.DataFrame
+    paired: np.ndarray  # which cohorts give both rates
+
+
+class _TrialRedrawn(Bootstrap):
+    """A bootstrap whose percentile limits of efficacy hold up at few events, as a fit's do."""
+
+    def summary(self, level: float = 0.95, *, interval: str = "percentile") -> pd.DataFrame:
+        table = super().summary(level, interval=interval)
+        if interval == "percentile":
+            found, names = self._replicates.points[0], ["conf_low", "conf_high"]
+            size = len(kernel_of(found).trial.events)
+            limits = fitted_limits(found, level, "bootstrap", table[names].to_numpy()[:size].T)
+            table.loc[table.index[1:size], names] = np.column_stack(limits)[1:]
+        return table
 
 
 class PlaceboFit(Fit):
@@ -39,13 +55,16 @@ class PlaceboFit(Fit):
         the estimate's `change` from the full fit, and whether the refit is on the `boundary`.
         """
         analysis, size = self._analysis, len(self.units)
-        if size < 4:
-            raise EstimationError("Leaving a cohort out needs at least 4, so that 3 remain.")
-        terms = [replace(term, df=term.df - 1) for term in analysis.terms]
+        paired = analysis.context.paired
+        if paired.sum() < 4:
+            raise EstimationError(
+                "Leaving a cohort out needs at least 4 with both rates, so that 3 remain."
+            )
         parameters = slice(len(kernel_of(self._found).trial.events), None)
         units: Any = analysis.units
         tables, failed = [], []
         for place, cohort in enumerate(self.units):
+            terms = [replace(term, df=term.df - paired[place]) for term in analysis.terms]
             others = replace(units, counts=np.where(np.arange(size) == place, 0.0, 1.0))
             found = replace(analysis, units=others, terms=terms).evaluate()
             if found.status != Status.OK:
@@ -61,14 +80,19 @@ class PlaceboFit(Fit):
 
     def bootstrap(self, replicates: int | None = None, **options: Any) -> Bootstrap:
         """As `Fit.bootstrap`, redrawing the trial's counts too unless `indices` are given."""
-        fit = Fit(self._found, self._diagnostics)
-        if options.get("indices") is not None:
-            note = (
+        notes, given = list(self._diagnostics["warnings"]), options.get("indices") is not None
+        if given:
+            notes.append(
                 "The given indices resample the cohorts alone, so these intervals leave out the "
                 "trial's own sampling error."
             )
-            fit = Fit(self._found, {"warnings": [*self._diagnostics["warnings"], note]})
-        return fit.bootstrap(replicates, **options)
+        elif kernel_of(self._found).own_residual:
+            for message in cautions.of_resampling(self._analysis.context.paired.sum()):
+                if message not in notes:
+                    notes.append(message)
+                    warn(message)
+        drawn = Fit(self._found, {"warnings": notes}).bootstrap(replicates, **options)
+        return drawn if given else _TrialRedrawn(drawn._replicates, notes)
 
     def plot(
         self,
@@ -85,3 +109,20 @@ class PlaceboFit(Fit):
             return super().plot(terms, level=level, ax=ax)
         tables: Tables = self._analysis.context
         return linkage(self._found, tables.cohorts, tables.trial, level, ax)
+
+    def _page(self) -> Page:
+        """For the line, the table also has the limits that `target="trial"` would give."""
+        page, kernel = super()._page(), kernel_of(self._found)
+        facts = dict(page.facts)
+        if one_rate := self._diagnostics["one_rate"]:
+            facts["Data"] += f"; only one rate from cohorts {few(one_rate)}"
+        if kernel.own_residual:
+            return page._replace(facts=facts)
+        own = replace(self._analysis, kernel=replace(kernel, own_residual=np.ones(()))).evaluate()
+        table, blank = page.table, [""] * len(kernel.line.scales)
+        low, high = ([f"{x:.5g}" for x in limits] for limits in fitted_limits(own, 0.95, "mover"))
+        facts["Beside them"] = (
+            "trial_low and trial_high are the limits for the trial's own rate (target='trial')"
+        )
+        table = table.assign(trial_low=low + blank, trial_high=high + blank)
+        return page._replace(facts=facts, table=table)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...inference.bootstrap.resampling import Resampler
 from ...inference.kernel import Assumptions, Kernel, Result
+from ...runtime.padding import Held
 from ...runtime.status import Status, fail_if, first_failure
 from .lines import Line, LineFit
 from .rates import Rates, corrected
@@ -47,7 +48,7 @@ class Placebo(Kernel):
 
     line: Line
     trial: Trial
-    own_residual: Array  # 1 if the target is the trial's own rate, 0 if it is the line
+    own_residual: Held  # 1 if the target is the trial's own rate, 0 if it is the line
     rates: Rates
 
     def __call__(self, weights: Array | Redrawn, assumptions: Assumptions) -> Result:
@@ -82,12 +83,21 @@ class Placebo(Kernel):
         events, time = (x[:-1] for x in self.trial)
         inputs = (fit.parameters, marker, assumptions["link_shift"], events)
         by_line, *by_trial = jax.jacfwd(lambda x: self._terms(variance, *x))(inputs)
-        offset = self.line.second_order(fit, variance) + self.own_residual * fit.residual_variance
+        offset = self.line.second_order(fit, variance)
+        offset += self.trial_variance(fit, weights, marker, variance)
         counts = events**2 * self.rates.log_variance(corrected(events), time)
         slopes, variances = jnp.column_stack(by_trial), jnp.hstack([variance, offset, counts])
         covariance = by_line @ fit.covariance @ by_line.T + slopes * variances @ slopes.T
         none = jnp.hstack([False, events == 0, self.line.on_boundary(fit)])
         return jnp.where(none | none[:, None], jnp.nan, covariance)
 
+    def trial_variance(self, fit: LineFit, weights: Array, marker: Array, variance: Array) -> Array:
+        """What the target adds to the variance of the prediction, on the link's scale."""
+        return lax.cond(
+            self.own_residual > 0,
+            lambda: self.line.trial_variance(fit, weights, marker, variance),
+            lambda: jnp.zeros(()),
+        )
+
     def footprint(self) -> int:
-        return 16 * len(self.line.cohorts.marker)
+        return self.line.footprint()

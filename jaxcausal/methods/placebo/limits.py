@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,15 @@ from ...inference.bootstrap.replicates import draw_stage, refit_stage
 from ...inference.kernel import Assumptions
 from ...inference.profile import profile_interval
 from ...inference.terms import Term, term_name
-from ...options import check_choice
 from ...runtime.compiling import quick_jit
 from ...runtime.runner import run_lanes
 from ...runtime.status import Status
+from .efficacy import Ratio
 from .kernel import Placebo, Redrawn, Trial
-from .lines import LINES, Likelihood
-
-Method = Literal["likelihood", "working"]
-Target = Literal["line", "trial"]
-Interval = Literal["log", "symmetric", "bootstrap"] | None
+from .lines import Likelihood
+from .rates import Rates
 
 REPLICATES = 2000
-
-
-def choose_interval(method: str, target: str, interval: str | None) -> str:
-    """Check the options of an analysis, and settle the kind of efficacy's interval."""
-    check_choice("method", method, LINES)
-    check_choice("target", target, ("line", "trial"))
-    if interval is None:
-        return "log" if method == "likelihood" else "bootstrap"
-    check_choice("efficacy_interval", interval, ("log", "symmetric", "bootstrap"))
-    return interval
 
 
 def headline_terms(link: str, arms: Sequence[Any], cohorts: int) -> list[Term]:
@@ -49,28 +36,53 @@ def headline_limits(
     estimates: np.ndarray,
     errors: np.ndarray,
     trial: Trial,
+    rates: Rates,
     level: float,
     interval: str,
     percentiles: Any = None,
+    inflation: float = 1.0,
 ) -> intervals.Limits:
     """For the placebo rate and then the efficacies, which run along the last axis."""
     low, high = intervals.wald(terms, estimates, errors, level)
-    if interval == "symmetric":
-        half = intervals.critical_value(level) * errors
-        low[..., 1:], high[..., 1:] = (estimates - half)[..., 1:], (estimates + half)[..., 1:]
-    elif interval == "bootstrap":
-        low[..., 1:], high[..., 1:] = (limit[..., 1:] for limit in percentiles)
-
-    # With no events, the arm's exact Poisson limit and the placebo rate's lower limit combine as
-    # in the method of variance estimates recovery (MOVER) for a ratio.
-    none = (trial.events[..., :-1] == 0) & np.isfinite(estimates[..., 1:])
-    most = -np.log((1 - level) / 2) / trial.time[..., :-1]
-    placebo, least = estimates[..., :1], low[..., :1]
-    with np.errstate(divide="ignore"):
-        bound = 1 - most / np.sqrt(least * (2 * placebo - least))
-    low[..., 1:] = np.where(none, bound, low[..., 1:])
-    high[..., 1:] = np.where(none, 1.0, high[..., 1:])
+    events, time = (x[..., :-1] for x in trial)
+    ratio = Ratio(
+        events, time, rates.binomial, estimates[..., :1], low[..., :1], high[..., :1], level
+    )
+    with np.errstate(all="ignore"):
+        if interval == "mover":
+            low[..., 1:], high[..., 1:] = ratio.mover()
+            return low, high
+        if interval == "log":
+            t = intervals.critical_value(level, terms[0].df)
+            limits = ratio.mend_log(low[..., 1:], errors[..., :1], t, inflation), high[..., 1:]
+        elif interval == "bootstrap":
+            limits = ratio.mend_percentiles(*(limit[..., 1:] for limit in percentiles))
+        else:
+            half = intervals.critical_value(level) * errors
+            limits = (estimates - half)[..., 1:], (estimates + half)[..., 1:]
+        none = (events == 0) & np.isfinite(estimates[..., 1:])
+        low[..., 1:] = np.where(none, 1 - ratio.with_no_events(), limits[0])
+        high[..., 1:] = np.where(none, 1.0, limits[1])
     return low, high
+
+
+def fitted_limits(
+    found: Evaluation, level: float, interval: str, percentiles: Any = None
+) -> intervals.Limits:
+    """`headline_limits` of a fit."""
+    analysis, kernel = found.analysis, kernel_of(found)
+    size = len(kernel.trial.events)
+    return headline_limits(
+        analysis.terms[:size],
+        found.values[:size],
+        found.errors[:size],
+        kernel.trial,
+        kernel.rates,
+        level,
+        interval,
+        percentiles,
+        analysis.inflation,
+    )
 
 
 @dataclass(frozen=True)
@@ -86,10 +98,7 @@ class Limits:
         if self.interval == "bootstrap":
             draws = _replicates(found)[:, :size]
             percentiles = intervals.quantiles(draws, (1 - level) / 2, (1 + level) / 2)
-        low, high = headline_limits(
-            analysis.terms[:size], found.values[:size], found.errors[:size], kernel.trial, level,
-            self.interval, percentiles,
-        )  # fmt: skip
+        low, high = fitted_limits(found, level, self.interval, percentiles)
         limits = {analysis.names[k]: (low[k], high[k]) for k in range(1, size)}
         if isinstance(kernel.line, Likelihood) and kernel.line.correlation is None:
             limits["correlation"] = _correlation_limits(found, kernel.line, level)

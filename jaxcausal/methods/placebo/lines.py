@@ -1,15 +1,19 @@
-"""The two ways to fit the line that leads from a marker's rate to the outcome's."""
+"""The ways to fit the line that leads from a marker's rate to the outcome's."""
 
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...numerics.bivariate import Studies, fit_bivariate
+from ...numerics.bivariate import BivariateFit, Studies, fit_bivariate
 from ...runtime.padding import Held
 from ...runtime.status import Status, fail_if, first_failure
+from .mixed import fit_counts
+from .quadrature import NODES, Counted
+from .residual import prediction_variance
 
 
 class Cohorts(NamedTuple):
@@ -20,6 +24,12 @@ class Cohorts(NamedTuple):
     outcome_variance: Array
     marker_variance: Array
     within_correlation: Array  # NaN where it is not known
+    reported: Array | None = None  # as in `Studies`, if some cohorts give only one rate
+    counts: Counted | None = None  # for the exact likelihood
+
+    def paired(self, weights: Array) -> Array:
+        """The weights of the cohorts that give both rates."""
+        return weights if self.reported is None else weights * self.reported.prod(axis=0)
 
 
 class LineFit(NamedTuple):
@@ -29,6 +39,7 @@ class LineFit(NamedTuple):
     status: Array
     loglik: Array | None = None
     steps: Array | None = None
+    by_cohort: Array | None = None  # as in `BivariateFit`
 
 
 class Line(eqx.Module):
@@ -46,12 +57,19 @@ class Line(eqx.Module):
         """Any variance of the prediction that the delta method leaves out."""
         return 0.0
 
+    def trial_variance(self, fit: LineFit, weights: Array, marker: Array, variance: Array) -> Array:
+        """What the trial's own residual adds to the variance of the prediction."""
+        return fit.residual_variance
+
+    def footprint(self) -> int:
+        return 16 * len(self.cohorts.marker)
+
     def on_boundary(self, fit: LineFit) -> Array:
         """Which of the reported parameters have no standard error, for being at their limits."""
         return jnp.zeros(len(self.scales), bool)
 
     def _flat(self, weights: Array) -> Array:
-        marker, used = self.cohorts.marker, weights > 0
+        marker, used = self.cohorts.marker, self.cohorts.paired(weights) > 0
         highest = jnp.max(marker, where=used, initial=-jnp.inf)
         return fail_if(highest <= jnp.min(marker, where=used, initial=jnp.inf), Status.SINGULAR)
 
@@ -69,24 +87,56 @@ class Likelihood(Line):
     }
 
     def fit(self, weights: Array, within_correlation: Array | float) -> LineFit:
-        outcome, marker, outcome_variance, marker_variance, known = self.cohorts
+        outcome, marker, outcome_variance, marker_variance, known, reported, _ = self.cohorts
         within = jnp.where(jnp.isnan(known), within_correlation, known)
         within *= jnp.sqrt(outcome_variance * marker_variance)
-        studies = Studies(outcome, marker, outcome_variance, marker_variance, within, weights)
-        moments, covariance, loglik, status, steps = fit_bivariate(studies, self.correlation)
+        studies = Studies(
+            outcome, marker, outcome_variance, marker_variance, within, weights, reported
+        )
+        moments, covariance, loglik, status, steps, by_cohort = self._maximum(studies)
         residual = moments[2] ** 2 * (1 - jnp.where(moments[3] > 0, moments[4], 0.0) ** 2)
         status = first_failure(self._flat(weights), status)
-        return LineFit(moments, covariance, residual, status, loglik, steps)
+        return LineFit(moments, covariance, residual, status, loglik, steps, by_cohort)
+
+    def _maximum(self, studies: Studies) -> BivariateFit:
+        return fit_bivariate(studies, self.correlation)
 
     def predict(self, parameters: Array, marker: Array, variance: Array) -> Array:
         """The paper's (7)."""
         mean_outcome, mean_marker, _, sd_marker, _, covariance = parameters
         return mean_outcome + covariance / (sd_marker**2 + variance) * (marker - mean_marker)
 
+    def trial_variance(self, fit: LineFit, weights: Array, marker: Array, variance: Array) -> Array:
+        """With the correlation fixed, the residual variance is as well known as the outcome's."""
+        residual = fit.residual_variance
+        if self.correlation is not None:
+            return residual
+        assert fit.by_cohort is not None
+        _, mean_marker, sd_outcome, sd_marker, _, covariance = fit.parameters
+        total = sd_marker**2 + variance
+        known = jnp.maximum(sd_outcome**2 - residual - covariance**2 / total, 0.0)
+        df = self.cohorts.paired(weights).sum() - 2
+        place = (marker - mean_marker) / total
+        whole = prediction_variance(fit.by_cohort, weights, residual, place, known, df)
+        by_line, by_marker = jax.grad(self.predict, (0, 1))(fit.parameters, marker, variance)
+        line = by_line @ fit.covariance @ by_line + by_marker**2 * variance
+        return jnp.maximum(whole - line, residual)
+
     def on_boundary(self, fit: LineFit) -> Array:
         vanished = fit.parameters[2:4] == 0
         stuck = (vanished.any() | (jnp.abs(fit.parameters[4]) == 1)) & (self.correlation is None)
         return jnp.concatenate([jnp.zeros(2, bool), vanished, stuck[None]])
+
+
+class Counts(Likelihood):
+    """The same model of the true rates, with the exact likelihood of the counts."""
+
+    def _maximum(self, studies: Studies) -> BivariateFit:
+        assert self.cohorts.counts is not None
+        return fit_counts(self.cohorts.counts, studies, self.correlation)
+
+    def footprint(self) -> int:
+        return 2 * NODES**2 * len(self.cohorts.marker)
 
 
 class Working(Line):
@@ -113,4 +163,8 @@ class Working(Line):
         return fit.covariance[1, 1] * variance
 
 
-LINES: dict[str, type[Likelihood | Working]] = {"likelihood": Likelihood, "working": Working}
+LINES: dict[str, type[Likelihood | Working]] = {
+    "likelihood": Likelihood,
+    "working": Working,
+    "counts": Counts,
+}

@@ -16,6 +16,7 @@ from ...options import check_choice, few, nearest
 from ...runtime.padding import pad
 from .kernel import Trial
 from .lines import Cohorts
+from .quadrature import Counted
 from .rates import CORRECTION, Rates, corrected
 
 SIDES = ("outcome", "marker")
@@ -31,6 +32,8 @@ class CohortTable:
     arrays: Cohorts
     table: pd.DataFrame  # for the diagnostics
     warnings: list[str]
+    paired: np.ndarray  # which cohorts give both rates
+    counted: bool  # whether both came as counts or rates, and not as estimates
 
 
 @dataclass(frozen=True)
@@ -62,29 +65,46 @@ class Reader:
                 hint = misread or nearest(name, names)
                 raise DataError(f"There is no column {name!r} for {role}. {hint}")
 
-    def cohorts(self, source: Source, with_within: bool) -> CohortTable:
+    def cohorts(self, source: Source, method: str) -> CohortTable:
         roles = self._roles(source, "cohorts", list(_FORMS))
-        within = self._name(source, "within_correlation") if with_within else None
-        frame = read(
-            source, roles | {"within_correlation": within}, missing=self.missing,
-            excuse=lambda all_rows: {within: np.ones(len(all_rows), bool)},
-        )  # fmt: skip
-        if len(frame) < 3:
+        counted = not any(role.endswith("estimate") for role in roles)
+        if method == "counts" and not counted:
             raise DataError(
-                f"The line needs at least 3 cohorts, and there are {len(frame)}. The sites of a "
-                "cohort may be given as separate rows."
+                "method='counts' needs each cohort's events or rate with its person-time, and not "
+                "an estimate with its variance. For estimates, pass method='likelihood'."
             )
+        within = self._name(source, "within_correlation") if method != "working" else None
+
+        def excuse(frame: Frame) -> dict[Any, np.ndarray]:
+            excused = {within: np.ones(len(frame), bool)}
+            if self.missing == "error":
+                reported = _reported(frame, roles)
+                for role, name in roles.items():
+                    lacks = ~reported[SIDES.index(role.split("_")[0])] & reported.any(axis=0)
+                    excused[name] = excused.get(name, True) & lacks
+            return excused
+
+        columns = roles | {"within_correlation": within}
+        frame = read(source, columns, missing=self.missing, excuse=excuse)
+        reported = _reported(frame, roles)
+        paired = reported[0] & reported[1]
+        _check_pairs(frame, paired, method)
         table, warnings = {}, []
-        for side in SIDES:
-            estimate, variance, none = self._estimates(frame, roles, side)
+        counts = np.zeros((2, 2, len(frame)))  # events and time, by side
+        for k, (side, rows) in enumerate(zip(SIDES, reported, strict=True)):
+            estimate, variance = np.full((2, len(frame)), np.nan)
+            estimate[rows], variance[rows], counts[:, k, rows] = self._estimates(
+                frame.take(rows), roles, side
+            )
             table[f"{side}_rate"] = SCALES[self.rates.link].back(estimate)
             table |= {f"{side}_estimate": estimate, f"{side}_variance": variance}
-            if none.any():
+            none = (counts[0, k] == 0) & (counts[1, k] > 0)
+            if none.any() and method != "counts":
                 warnings.append(
                     f"Cohorts {few(frame.index[none])} have no {side} events; each is given "
                     f"{CORRECTION:g} as a continuity correction."
                 )
-        if np.ptp(table["marker_estimate"]) < 1e-12:
+        if np.ptp(table["marker_estimate"][paired]) < 1e-12:
             raise DataError(
                 "The marker's rate is the same in every cohort, so the cohorts say nothing on how "
                 "the outcome follows it. Add cohorts with other rates."
@@ -94,9 +114,23 @@ class Reader:
             known = table["within_correlation"] = frame[within].numbers()
             remedy = "A correlation lies between -1 and 1; leave an unknown one empty."
             frame[within].refuse(np.abs(known) >= 1, "impossible values", remedy)
+            if method == "counts" and np.nan_to_num(known).any():
+                warnings.append(
+                    f"method='counts' takes a cohort's two counts as independent, and ignores the "
+                    f"column {within!r}. Pass method='likelihood' to use it."
+                )
         parts = [table[f"{side}_{part}"] for part in ("estimate", "variance") for side in SIDES]
-        arrays: Any = [pad(part, fill=None) for part in (*parts, known)]
-        return CohortTable(frame, Cohorts(*arrays), pd.DataFrame(table, frame.index), warnings)
+        parts = [np.where(np.isnan(part), np.nanmean(part), part) for part in parts]
+        arrays: Any = [pad(part, fill=None) for part in (*parts, np.where(paired, known, 0.0))]
+        # The normal likelihood is faster without the mask; beside quadrature it costs nothing.
+        masked = method == "counts" or not paired.all()
+        arrays.append(pad(reported.T.astype(float), fill=None).T if masked else None)
+        if method == "counts":
+            events, time = pad(counts.T, fill=None).T
+            arrays.append(Counted(events, time, self.rates))
+        return CohortTable(
+            frame, Cohorts(*arrays), pd.DataFrame(table, frame.index), warnings, paired, counted
+        )
 
     def trial(self, source: Source, marker_arms: Any, levels: Levels) -> TrialTable:
         """Rows of the same arm, such as its sites or its participants, are summed."""
@@ -178,19 +212,19 @@ class Reader:
     def _estimates(
         self, frame: Frame, roles: Mapping[str, Any], side: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The cohorts' estimates on the link's scale, their variances, and which had no events."""
+        """The cohorts' estimates on the link's scale, their variances, and events and time."""
         if f"{side}_estimate" in roles:
             column = frame[roles[f"{side}_variance"]]
             variance = column.numbers(negative=False)
             column.refuse(variance == 0, "zeros", "A sampling variance must be positive.")
-            return frame[roles[f"{side}_estimate"]].numbers(), variance, np.zeros(len(frame), bool)
+            return frame[roles[f"{side}_estimate"]].numbers(), variance, np.zeros((2, len(frame)))
         events, time = self._counts(frame, roles, side)
         frame[roles[f"{side}_time"]].refuse(time == 0, "zeros", "Drop cohorts with no follow-up.")
         frame[roles.get(f"{side}_events", roles.get(f"{side}_rate"))].refuse(
             self._too_high(events, time), "rates of 1 or more per unit of time",
             self._units_remedy(),
         )  # fmt: skip
-        return *self.rates.estimate(events, time), events == 0
+        return *self.rates.estimate(events, time), np.stack([events, time])
 
     def _too_high(self, events: np.ndarray, time: np.ndarray) -> np.ndarray:
         return self.rates.bounded & (corrected(events) >= time)
@@ -199,6 +233,26 @@ class Reader:
         return (
             "The logit link and binomial sampling need rates below 1. Pass per=100 for rates per "
             "100 person-years, or link='log' and sampling='poisson' if the rates are that high."
+        )
+
+
+def _reported(frame: Frame, roles: Mapping[str, Any]) -> np.ndarray:
+    """Side by cohort: whether there is a count, a rate or an estimate."""
+    names = [name for role, name in roles.items() if role.split("_")[1] in _FORMS]
+    return ~np.stack([frame[name].missing for name in names])
+
+
+def _check_pairs(frame: Frame, paired: np.ndarray, method: str) -> None:
+    if paired.sum() < 3:
+        raise DataError(
+            f"The line needs at least 3 cohorts with both rates, and there are {paired.sum()}. The "
+            "sites of a cohort may be given as separate rows."
+        )
+    if method == "working" and not paired.all():
+        raise DataError(
+            f"Cohorts {few(frame.index[~paired])} have missing values for one rate, and least "
+            "squares needs both. Pass method='likelihood' or method='counts' to use them, or "
+            "missing='drop' to leave them out."
         )
 
 
@@ -219,7 +273,7 @@ def _places(chosen: Any, arms: Sequence[Any]) -> list[int]:
 def _no_events(events: np.ndarray, arms: Sequence[Any]) -> list[str]:
     warnings = [
         f"Arm {arm!r} has no outcome events. Its efficacy is 1, with no standard error; the lower "
-        "limit joins the arm's exact Poisson limit to the placebo rate's interval."
+        "limit joins the upper limit of the arm's rate to the placebo rate's interval."
         for arm, count in zip(arms, events[:-1], strict=True)
         if count == 0
     ]

@@ -12,6 +12,7 @@ from ...inference.bootstrap.resampling import Resampler, key_for
 from ...runtime.status import Status
 from .kernel import Placebo, Redraw, Trial
 from .lines import LINES, Cohorts
+from .quadrature import Counted
 from .rates import CORRECTION, Rates
 
 
@@ -100,7 +101,10 @@ def analyse(shared: tuple[Scenario, Protocol], drawn: tuple[Sample, Array]) -> O
     (scenario, protocol), (sample, seed) = shared, drawn
     rates, weights, arms = scenario.rates, scenario.present, len(scenario.efficacy)
     estimates, variances = rates.estimate(sample.cohort_events, sample.cohort_time)
-    cohorts = Cohorts(*estimates, *variances, jnp.zeros(len(weights)))  # type: ignore[call-arg]
+    cohorts = Cohorts(*estimates, *variances, jnp.zeros(len(weights)))  # type: ignore
+    if protocol.method == "counts":
+        time = jnp.broadcast_to(sample.cohort_time, sample.cohort_events.shape)
+        cohorts = cohorts._replace(counts=Counted(sample.cohort_events, time, rates))
     trial = Trial(
         jnp.append(sample.trial_events[0], sample.trial_events[1].sum()),
         scenario.follow_up * jnp.ones(arms + 1).at[-1].set(arms),
