@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxcausal as jc
-from jaxcausal.numerics.bivariate import Studies, fit_bivariate
+from jaxcausal.methods.placebo.bivariate import Studies, fit_bivariate
 from jaxcausal.runtime.runner import Stage, run_lanes
 
 from ..job import Job, Peer

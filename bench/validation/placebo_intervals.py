@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcausal.numerics.bivariate import Studies, fit_bivariate
+from jaxcausal.methods.placebo.bivariate import Studies, fit_bivariate
 
 from ..coverage.placebo import MEANS, PAPERS_YEARS, SDS
 from ..peers.placebo import on_link

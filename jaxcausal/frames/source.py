@@ -60,7 +60,11 @@ class Source:
             alike = [other for other in self.names if _same_letters(name, other)]
             if len(alike) == 1:
                 return self.get(alike[0])
-            hint = _NO_COLUMN.get(name) or why_absent(name, self.table) or nearest(name, self.names)
+            hint = (
+                _NO_COLUMN.get(str(name))
+                or why_absent(name, self.table)
+                or nearest(name, self.names)
+            )
             raise DataError(f"There is no column {name!r}. {hint}")
         column = self.table[name]
         if isinstance(column, pd.DataFrame):

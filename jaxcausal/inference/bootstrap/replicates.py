@@ -58,12 +58,27 @@ def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Repl
             analysis.counts
             * np.stack([np.bincount(picks[row], minlength=len(analysis.counts)) for row in rows])
         )
-    footprint = analysis.kernel.footprint() + 2 * len(analysis.counts)
-    outputs, status = run_lanes(stages, count, footprint=footprint, **options)
+    outputs, status = run_lanes(stages, count, footprint=_footprint(analysis), **options)
     replicates = Replicates(points, *_sorted_out(points, outputs, status), strata, description)
     for message in replicates.warnings:
         warn(message)
     return replicates
+
+
+def default_draws(found: Evaluation, count: int) -> np.ndarray:
+    """Replicate by term, for a method whose own limits come from the bootstrap; NaN if it failed.
+
+    The seed is fixed, so that the limits move smoothly over a curve.
+    """
+    analysis = found.analysis
+    draw = draw_stage(analysis, "multinomial", analysis.units.strata(None), 0)
+    stages = [draw, refit_stage(found, [found])]
+    draws, status = run_lanes(stages, count, footprint=_footprint(analysis), progress=False)
+    return np.where(status == Status.OK, draws[:, 0], np.nan)
+
+
+def _footprint(analysis: Analysis) -> int:
+    return analysis.kernel.footprint() + 2 * len(analysis.counts)
 
 
 def _steady(points: Sequence[Evaluation]) -> np.ndarray:

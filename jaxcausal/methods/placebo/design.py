@@ -18,11 +18,11 @@ from ...runtime.padding import pad
 from ...runtime.runner import Stage, run_lanes
 from . import trials as lanes
 from .choices import DEFAULT_TARGET, Interval, Method, Target, Unchosen, choose_interval
+from .data import ONLY_ARM
 from .limits import headline_limits, headline_terms
 from .power import PlaceboPower
 from .quadrature import NODES
 from .rates import Link, Rates
-from .tables import ONLY_ARM
 
 _REPLICATES = 1000  # of each simulated trial's bootstrap
 _DOUBLINGS = 12

@@ -11,12 +11,11 @@ from jax import Array
 
 from ...inference import intervals
 from ...inference.analysis import Evaluation
-from ...inference.bootstrap.replicates import draw_stage, refit_stage
+from ...inference.bootstrap.replicates import default_draws
 from ...inference.kernel import Assumptions
 from ...inference.profile import profile_interval
 from ...inference.terms import Term, term_name
 from ...runtime.compiling import quick_jit
-from ...runtime.runner import run_lanes
 from ...runtime.status import Status
 from .efficacy import Ratio
 from .kernel import Placebo, Redrawn, Trial
@@ -96,7 +95,7 @@ class Limits:
         size = len(kernel.trial.events)
         percentiles = None
         if self.interval == "bootstrap":
-            draws = _replicates(found)[:, :size]
+            draws = default_draws(found, REPLICATES)[:, :size]
             percentiles = intervals.quantiles(draws, (1 - level) / 2, (1 + level) / 2)
         low, high = fitted_limits(found, level, self.interval, percentiles)
         limits = {analysis.names[k]: (low[k], high[k]) for k in range(1, size)}
@@ -131,16 +130,6 @@ def _trial_slopes(kernel: Any, weights: Array, events: Array, assumptions: Assum
         return kernel(Redrawn(weights, events, residual), assumptions).values
 
     return jax.jacfwd(values, (0, 1))(events, 0.0)
-
-
-def _replicates(found: Evaluation) -> np.ndarray:
-    """The draws of `Fit.bootstrap()`. Its seed is fixed, so limits move smoothly over a curve."""
-    analysis = found.analysis
-    draw = draw_stage(analysis, "multinomial", analysis.units.strata(None), 0)
-    footprint = analysis.kernel.footprint() + 2 * len(analysis.counts)
-    stages = [draw, refit_stage(found, [found])]
-    draws, status = run_lanes(stages, REPLICATES, footprint=footprint, progress=False)
-    return np.where(status == Status.OK, draws[:, 0], np.nan)
 
 
 def _correlation_limits(found: Evaluation, line: Likelihood, level: float) -> tuple[float, float]:

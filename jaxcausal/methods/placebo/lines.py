@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...numerics.bivariate import BivariateFit, Studies, fit_bivariate
 from ...runtime.padding import Held
 from ...runtime.status import Status, fail_if, first_failure
+from .bivariate import BivariateFit, Studies, fit_bivariate
 from .mixed import fit_counts
 from .quadrature import NODES, Counted
 from .residual import prediction_variance

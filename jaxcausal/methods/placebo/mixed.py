@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...numerics import bivariate_search as search
-from ...numerics.bivariate import BivariateFit, Studies, fit_bivariate
 from ...runtime.lanes import only_if
 from ...runtime.safe import detached
 from ...runtime.status import Status, fail_if, first_failure
 from ...solvers.implicit import attach
+from . import bivariate_search as search
 from . import quadrature
+from .bivariate import BivariateFit, Studies, fit_bivariate
 from .quadrature import Counted
 
 _NOISE = 1e-6  # the nodes move with the point, so the score is not quite the likelihood's slope

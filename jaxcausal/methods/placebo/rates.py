@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.counts import count_quantile
 from ...options import check_choice
+from .counts import count_quantile
 
 Link = Literal["logit", "log"]
 Sampling = Literal["binomial", "poisson"]

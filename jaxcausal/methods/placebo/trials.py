@@ -16,7 +16,7 @@ from .quadrature import Counted
 from .rates import CORRECTION, Rates
 
 
-class Sample(NamedTuple):
+class SimulatedTrial(NamedTuple):
     """One simulated data set."""
 
     cohort_events: Array  # of the outcome and of the marker, by cohort
@@ -41,7 +41,7 @@ class Scenario(eqx.Module):
     efficacy: Array
     rates: Rates
 
-    def draw(self, key: Array) -> Sample:
+    def draw(self, key: Array) -> SimulatedTrial:
         """A row of normal draws serves each arm and then each cohort, whatever their number."""
         rates, size, arms = self.rates, len(self.present), len(self.efficacy)
         normals = jnp.roll(jax.random.normal(key, (arms + size, 5)), -arms, axis=0).T
@@ -60,7 +60,7 @@ class Scenario(eqx.Module):
             seen = truth + errors * _tied(noise[:, :size], self.within_correlation)
             events = events.at[:, :size].set(rates.back(seen) * time)
         events = jnp.where(rates.bounded, jnp.minimum(events, times - CORRECTION), events)
-        return Sample(events[:, :size], time, events[:, size:], placebo)
+        return SimulatedTrial(events[:, :size], time, events[:, size:], placebo)
 
 
 def _tied(normals: Array, correlation: Array) -> Array:
@@ -89,14 +89,14 @@ class Outcome(NamedTuple):
     placebo_rate: Array
 
 
-def draw(shared: tuple[Scenario, Array], index: Array) -> tuple[Sample, Array]:
+def draw(shared: tuple[Scenario, Array], index: Array) -> tuple[SimulatedTrial, Array]:
     """The first stage. It passes on a seed for the trial's own bootstrap."""
     scenario, seed = shared
     data, later = jax.random.split(key_for(seed, index))
     return scenario.draw(data), jax.random.key_data(later)
 
 
-def analyse(shared: tuple[Scenario, Protocol], drawn: tuple[Sample, Array]) -> Outcome:
+def analyse(shared: tuple[Scenario, Protocol], drawn: tuple[SimulatedTrial, Array]) -> Outcome:
     """The second stage: what `counterfactual_placebo` does with its assumptions at 0."""
     (scenario, protocol), (sample, seed) = shared, drawn
     rates, weights, arms = scenario.rates, scenario.present, len(scenario.efficacy)

@@ -15,7 +15,7 @@ from ...runtime.padding import Held
 from ...runtime.safe import detached
 from ...runtime.status import Status, fail_if, first_failure
 from ...solvers.descent import Descent, bfgs, unvisited
-from .likelihood import ASSUMPTIONS, Likelihood
+from .likelihood import ASSUMPTIONS, PartialLikelihood
 from .loss import FLAT_ABOVE, Loss, minimum
 from .search import (
     EXACT,
@@ -49,7 +49,7 @@ class PrincipalDetails(NamedTuple):
 class PrincipalKernel(Kernel):
     """The odds ratios, and then the coefficients."""
 
-    model: Likelihood
+    model: PartialLikelihood
     exact: TiledRows
     sketches: list[TiledRows]  # a grouped one; in replicates, perhaps an interpolating one too
     sizes: Held  # how many rows each unit has at each level of the factor

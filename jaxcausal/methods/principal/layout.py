@@ -14,7 +14,7 @@ from ...frames.design import Design
 from ...inference.terms import term_name
 from ...runtime.rows import Rows
 from .data import CENSORED, EVENT, Observed
-from .likelihood import CENSORING, CERTAIN, OUTCOME, STRATUM, Likelihood
+from .likelihood import CENSORING, CERTAIN, OUTCOME, STRATUM, PartialLikelihood
 from .tiles import TiledRows, exact_sample, grouped_sketch
 
 Strata = Literal["linear", "categorical", "saturated"]
@@ -159,7 +159,7 @@ class Parameters:
         up = np.minimum(strata[0] + inward, below)
         return np.clip(np.where(exposed, down, up), strata[0], strata[-1])
 
-    def model(self, prior_sd: float | None) -> Likelihood:
+    def model(self, prior_sd: float | None) -> PartialLikelihood:
         strata, levels, count = self.observed.strata, self.observed.levels, len(self.names)
         slopes = np.pad(self.slopes, ((0, 0), (0, 0), (0, 3)))
         if 6 * levels**2 * slopes.size > _MOST_NUMBERS:
@@ -187,7 +187,9 @@ class Parameters:
         chain = signs[..., None, None, None] * np.repeat(slopes[:, None], levels, axis=1)
         chain[..., -1, :] = offsets
         precision = self.effects * (0.0 if prior_sd is None else prior_sd**-2.0)
-        return Likelihood(chain, 1.0 * (ending == CENSORED), gaps, precision, np.zeros(count))
+        return PartialLikelihood(
+            chain, 1.0 * (ending == CENSORED), gaps, precision, np.zeros(count)
+        )
 
     @cached_property
     def exact(self) -> tuple[TiledRows, np.ndarray]:

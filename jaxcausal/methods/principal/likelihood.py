@@ -34,7 +34,7 @@ class _Rows(NamedTuple):
     slopes: Array  # of the weighted loss in the predictors: model by slot by row
 
 
-class Likelihood(eqx.Module):
+class PartialLikelihood(eqx.Module):
     """From the parameters to each cell's predictors.
 
     `chain` multiplies the linear parameters, then factor_effect, outcome_censoring and 1. That

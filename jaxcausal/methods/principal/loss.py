@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...solvers.linalg import invert_as_positive
-from .likelihood import Likelihood
+from .likelihood import PartialLikelihood
 from .tiles import Tiles
 
 FLAT_ABOVE = 1e3  # the variance of a log odds ratio about which the data say nothing
@@ -21,7 +21,7 @@ class Curvature(NamedTuple):
 
 
 class Loss(NamedTuple):
-    model: Likelihood
+    model: PartialLikelihood
     tiles: Tiles
     source: Array  # of the rows' weights
     assumptions: Array  # factor_effect and outcome_censoring

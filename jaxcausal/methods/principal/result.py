@@ -26,7 +26,7 @@ from ...runtime.safe import ratio
 from .derived import BoundaryBootstrap, with_limits
 from .kernel import PrincipalDetails, PrincipalKernel
 from .layout import Parameters
-from .likelihood import ASSUMPTIONS, OUTCOME, STRATUM, Likelihood
+from .likelihood import ASSUMPTIONS, OUTCOME, STRATUM, PartialLikelihood
 from .limits import parts, profile_limits
 from .separation import event_history, limiting_odds
 
@@ -141,7 +141,7 @@ class PrincipalEffectFit(Fit):
         return parts(self._found)
 
 
-_posterior = quick_jit(Likelihood.posterior)
+_posterior = quick_jit(PartialLikelihood.posterior)
 
 
 class _ByStratum(Kernel):

@@ -12,7 +12,7 @@ _LARGE_BIAS, _NOTICEABLE_BIAS = 0.05, 0.025
 _FEW_COHORTS = 30
 
 
-def of_target(target: str) -> list[str]:
+def target_warnings(target: str) -> list[str]:
     if not isinstance(target, Unchosen):
         return []
     return [
@@ -23,7 +23,7 @@ def of_target(target: str) -> list[str]:
     ]
 
 
-def of_boundary(found: Evaluation, boundary: list[str], allowed_for: bool) -> list[str]:
+def boundary_warnings(found: Evaluation, boundary: list[str], allowed_for: bool) -> list[str]:
     """`allowed_for` says that the headline intervals average over the residual variance."""
     if not boundary:
         return []
@@ -45,7 +45,7 @@ def of_boundary(found: Evaluation, boundary: list[str], allowed_for: bool) -> li
     ]
 
 
-def of_small_counts(cohorts: pd.DataFrame, residual_variance: float) -> list[str]:
+def small_counts_warnings(cohorts: pd.DataFrame, residual_variance: float) -> list[str]:
     """For counts that were put on the link's scale and taken as normal.
 
     A count that is high by chance also gets a small variance, and so too much weight. To first
@@ -65,7 +65,7 @@ def of_small_counts(cohorts: pd.DataFrame, residual_variance: float) -> list[str
     return []
 
 
-def of_resampling(cohorts: int) -> list[str]:
+def resampling_warnings(cohorts: int) -> list[str]:
     """For percentiles of replicates that are to hold the trial's own rate."""
     if cohorts >= _FEW_COHORTS:
         return []

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from bench.peers import placebo as plain
-from jaxcausal.numerics.bivariate import Studies, fit_bivariate
+from jaxcausal.methods.placebo.bivariate import Studies, fit_bivariate
 
 
 def test_few_unequal_studies_reach_the_highest_maximum():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from ..solvers.iteration import iterate
+from ...solvers.iteration import iterate
 
 _SUMMED_UP_TO = 25.0  # the variance beyond which the expansion is as good as the sum
 _MOST_TERMS = 120

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime.lanes import only_if
-from ..runtime.safe import detached
-from ..runtime.status import Status, fail_if
-from ..solvers.implicit import attach
+from ...runtime.lanes import only_if
+from ...runtime.safe import detached
+from ...runtime.status import Status, fail_if
+from ...solvers.implicit import attach
 from . import bivariate_search as search
 from .bivariate_search import between_at
 

@@ -13,9 +13,9 @@ from ...inference.fit import Fit
 from ...inference.reporting.display import Page
 from ...options import few
 from ...runtime.status import Status
-from . import cautions
-from .figure import linkage
+from .diagnostics import resampling_warnings
 from .limits import fitted_limits, kernel_of
+from .plots import linkage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,7 +87,7 @@ class PlaceboFit(Fit):
                 "trial's own sampling error."
             )
         elif kernel_of(self._found).own_residual:
-            for message in cautions.of_resampling(self._analysis.context.paired.sum()):
+            for message in resampling_warnings(self._analysis.context.paired.sum()):
                 if message not in notes:
                     notes.append(message)
                     warn(message)

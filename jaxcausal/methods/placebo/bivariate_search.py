@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime.lanes import choose
-from ..solvers.iteration import iterate
-from ..solvers.linalg import invert_as_positive
+from ...runtime.lanes import choose
+from ...solvers.iteration import iterate
+from ...solvers.linalg import invert_as_positive
 
 STEPS = 200
 _GAIN = 1e-13  # the rise in the log-likelihood that the last step may still promise

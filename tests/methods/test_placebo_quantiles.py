@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcausal.numerics.counts import count_quantile
+from jaxcausal.methods.placebo.counts import count_quantile
 
 NORMALS = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
 quantile = jax.jit(count_quantile)

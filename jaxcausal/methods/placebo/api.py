@@ -14,14 +14,19 @@ from ...inference.analysis import Analysis, Assumption, resample_members
 from ...inference.fit import publish
 from ...inference.terms import Term
 from ...runtime.status import Status
-from . import cautions
 from .choices import DEFAULT_TARGET, Interval, Method, Target, choose_interval
-from .fit import PlaceboFit, Tables
+from .data import Reader
+from .diagnostics import (
+    boundary_warnings,
+    resampling_warnings,
+    small_counts_warnings,
+    target_warnings,
+)
 from .kernel import Placebo, Redraw
 from .limits import REPLICATES, Limits, headline_terms, trial_cumulants
 from .lines import Counts, Likelihood, Line, Working
 from .rates import Link, Rates, Sampling, corrected
-from .tables import Reader
+from .result import PlaceboFit, Tables
 
 _METHODS = {
     "likelihood": "bivariate likelihood",
@@ -176,12 +181,12 @@ def counterfactual_placebo(
     errors = dict(zip(found.analysis.names, found.errors, strict=True))
     boundary = [name for name in line.scales if np.isnan(errors[name])]
     residual_variance = float(found.details.residual_variance)
-    warnings = [*external.warnings, *own.warnings, *cautions.of_target(target)]
-    warnings += cautions.of_boundary(found, boundary, weak_prior)
+    warnings = [*external.warnings, *own.warnings, *target_warnings(target)]
+    warnings += boundary_warnings(found, boundary, weak_prior)
     if external.counted and method != "counts":
-        warnings += cautions.of_small_counts(external.table, residual_variance)
+        warnings += small_counts_warnings(external.table, residual_variance)
     if target == "trial" and interval == "bootstrap":
-        warnings += cautions.of_resampling(size)
+        warnings += resampling_warnings(size)
     if outside:
         warnings.append(
             f"The trial's marker rate, {marker_rate:.3g}, is outside the cohorts' range, {low:.3g} "

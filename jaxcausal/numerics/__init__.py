@@ -1,1 +1,0 @@
-"""Pure JAX building blocks. Private; nothing here knows of pandas."""
