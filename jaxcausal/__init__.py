@@ -36,6 +36,7 @@ with _warnings.catch_warnings():
         principal_moments,
     )
     from .methods.regression import regression
+    from .methods.treatment import TreatmentEffectFit, treatment_effect
     from .models.glm.api import Glm
     from .models.own import Model
     from .models.survival.api import Incidence
@@ -66,6 +67,7 @@ __all__ = [
     "PrincipalEffectFit",
     "Sample",
     "Status",
+    "TreatmentEffectFit",
     "WeightModel",
     "counterfactual_placebo",
     "cumulative_incidence",
@@ -87,4 +89,5 @@ __all__ = [
     "regression",
     "simulate",
     "split_follow_up",
+    "treatment_effect",
 ]

@@ -157,6 +157,11 @@ def direct_effect(data, n, **options):
     return jc.direct_effect(data, **roles, mediator=n.formula("use ~ arm + ..."), **options)
 
 
+@door("formula", "counts", "arms", "events", "weights")
+def treatment_effect(data, n, **options):
+    return jc.treatment_effect(data, n("y"), n.formula("arm ~ ..."), **options)
+
+
 @door("formula", "arms", "events", "weights", "history", make=visits, subject="id")
 def longitudinal_direct_effect(data, n, **options):
     return jc.longitudinal_direct_effect(

@@ -346,7 +346,7 @@ def ties_time_zero_and_times_beyond(door):
 @kind("weights")
 def extreme_weights(door):
     data, rng = door.data, np.random.default_rng(0)
-    name = "arm" if door.name == "iv_rate_ratio" else "use"
+    name = "arm" if door.name in ("iv_rate_ratio", "treatment_effect") else "use"
     data[name] = (rng.random(len(data)) < expit((data["age"] - 40) / 2.5)) * 1
     data.loc[data["age"].nsmallest(12).index[-1], name] = 1
     fit, said = with_warnings(door, data)

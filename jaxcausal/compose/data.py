@@ -16,12 +16,13 @@ def read_for(
     models: Collection[Specification],
     roles: Mapping[str, Any],
     uses: Collection[Any] = (),
+    optional: Collection[Any] = (),
     **options: Any,
 ) -> Frame:
     """The rows that have what the models need. `options` are those of `frames.frame.read`.
 
     A model's column may be missing in rows that no model needs it for, even if it is in `uses`.
-    One with a role may not.
+    One with a role may not. An `optional` column may be missing anywhere.
     """
     modelled = [name for model in models for name in model.columns]
     needed = {*roles.values(), options.get("counts"), options.get("weights")}
@@ -32,7 +33,7 @@ def read_for(
         for part, rows in (need for model in models for need in model._needs(frame)):
             for name in set(part.columns) - part.mended - needed:
                 excused[name] &= ~rows
-        return excused
+        return excused | dict.fromkeys(optional, np.ones(len(frame), bool))
 
     frame = read(data, roles, uses=[*modelled, *uses], excuse=excuse, **options)
     conditions = [where for model in models for where in model._conditions()]

@@ -40,8 +40,8 @@ class Context:
 class WeightReview:
     """The weights of a full fit, from a model that `models.weights.propensity` has bound.
 
-    `group` is each row's position among `arms`, if the tables are to be by arm. `sampling` has any
-    sampling weights.
+    `group` is each row's position among `arms`, if the tables are to be by arm, or by whatever
+    `title` says. `sampling` has any sampling weights. `kept` marks the rows whose weights are used.
     """
 
     def __init__(
@@ -53,29 +53,39 @@ class WeightReview:
         *,
         group: np.ndarray | None = None,
         arms: Sequence[Any] = (),
+        title: str = "arm",
         sampling: np.ndarray | None = None,
+        kept: np.ndarray | None = None,
     ) -> None:
         assert model.response is not None
         size, level = len(frame), model.response.astype(int)
         group = np.zeros(size, int) if group is None else group
+        kept = np.ones(size, bool) if kept is None else kept
         raw, used, probabilities = (np.asarray(x)[..., :size].T for x in weighing)
         self.weighted = Weighted(raw, used, frame.counts, sampling)
+        cells = group, arms, level, levels, kept, title
         self.diagnostics = cell_diagnostics(
-            self.weighted, frame.index, model.design, probabilities, group, arms, level, levels
+            self.weighted, frame.index, model.design, probabilities, *cells
         )
         at_level = np.eye(len(levels))[level]
         self.context = Context(pd.DataFrame(at_level, columns=list(levels)), frame.counts)
-        self._probabilities, self._in_group = probabilities, np.eye(group.max() + 1)[group]
-        self._occupied = self._in_group.T @ at_level > 0
+        self.probabilities, self._in_group = probabilities, np.eye(group.max() + 1)[group]
+        self._occupied, self._kept = self._in_group.T @ at_level > 0, kept
 
     def warnings(self, role: str, separation: Sequence[str] = ()) -> list[str]:
         """`role` names the modelled column. `separation` has the models' own warnings of that."""
-        weighted = self.weighted
-        doubts = [*weighted.warnings(), *separation] or rare_level_warnings(
-            self._probabilities, self._in_group, self._occupied, weighted.sizes, role
+        doubts = [*self.weighted.take(self._kept).warnings(), *separation]
+        return (doubts or self.positivity_warnings(role)) + self.cap_warnings()
+
+    def positivity_warnings(self, role: str, share: Any = 1.0) -> list[str]:
+        """`share` is each row's part in the population."""
+        return rare_level_warnings(
+            self.probabilities, self._in_group, self._occupied, self.weighted.sizes, role, share
         )
+
+    def cap_warnings(self) -> list[str]:
         remedy = "Raise or remove it, and check positivity in diagnostics."
-        return doubts + weighted.cap_warnings(remedy)
+        return self.weighted.take(self._kept).cap_warnings(remedy)
 
 
 class WeightedFit(Fit):

@@ -49,6 +49,11 @@ class Report:
         self._rows: list[tuple[int, int, int]] = []
         self._risk_scale, self._ratio_scale = risk_scale, ratio_scale
 
+    @classmethod
+    def for_outcome(cls, y: np.ndarray, binary: bool) -> "Report":
+        """With the scales that suit the means of this outcome."""
+        return cls("logit" if binary else "identity", "log" if y.min() >= 0 else "identity")
+
     def add(self, name: str, place: int, scale: str = "identity") -> None:
         self.terms.append(Term(name, scale))
         self._rows.append((_ITSELF, place, place))
@@ -89,6 +94,16 @@ class Report:
         later = [(a, c) for a, c in np.ndindex(places.shape) if c]
         pairs = [((*rows[a], *columns[c]), places[a, c], places[a, 0]) for a, c in later]
         compare(within if arms else "risk", pairs, against=columns[0])
+
+    def add_means(self, places: Sequence[int], levels: Sequence[Any], *group: Any) -> None:
+        """A mean at each level, and each later level's difference from and ratio to the first."""
+        for place, level in zip(places, levels, strict=True):
+            self.add(term_name("mean", *group, level), place, self._risk_scale)
+        kinds = ((_DIFFERENCE, "difference", "identity"), (_RATIO, "ratio", self._ratio_scale))
+        for kind, stem, scale in kinds:
+            for place, level in zip(places[1:], levels[1:], strict=True):
+                self.terms.append(Term(term_name(stem, *group, level), scale, against=levels[0]))
+                self._rows.append((kind, place, places[0]))
 
     @property
     def picks(self) -> Picks:

@@ -17,9 +17,11 @@ _MOST_TICKS = 12
 
 
 def split_arms(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    if "arm" not in table:
-        return [("", table)]
-    return [(f"Arm {text(label(arm))}", part) for arm, part in table.groupby("arm", sort=False)]
+    """The table's parts by arm or by subgroup, each with its name."""
+    for title in {"arm", "subgroup"} & set(table):
+        parts = table.groupby(title, sort=False)
+        return [(f"{title.capitalize()} {text(label(key))}", part) for key, part in parts]
+    return [("", table)]
 
 
 def place_ticks(
@@ -43,10 +45,10 @@ def weights(summary: pd.DataFrame, title: str, ax: "Axes | None") -> "Axes":
     places = place_ticks(ax, list(dict.fromkeys([*fullest[across], *table[across]])), title)
     width = min(9.0, 130 / len(table))
     for number, (name, part) in enumerate(arms):
-        x = np.array([places[value] for value in part[across]]) + 0.3 * (
+        x = np.array([places[value] for value in part[across]]) + 0.6 / len(arms) * (
             number - (len(arms) - 1) / 2
         )
-        colour = COLOURS[number]
+        colour = COLOURS[number % len(COLOURS)]
         ax.vlines(x, part["min"], part["max"], color=colour, linewidth=0.8)
         ax.vlines(x, part["p25"], part["p75"], color=colour, linewidth=width, label=name)
         ax.plot(x, part["mean"], "o", color="black", markerfacecolor="white", markersize=3.5)

@@ -146,7 +146,7 @@ def direct_effect(
     weighted = Weighted(raw, np.minimum(raw, found.assumptions["truncate"]), frame.counts)
     chances = details.chances[:size]
     diagnostics = cell_diagnostics(
-        weighted, frame.index, design, chances, group, arms, level, names
+        weighted, frame.index, design, chances, group, arms, level, names, np.ones(size, bool)
     )
     doubts = weighted.warnings() + _fit_warnings(found, design, columns)
     warnings += doubts or rare_level_warnings(chances, in_arm, occupied, weighted.sizes, "mediator")

@@ -96,6 +96,9 @@ class Glm(Specification):
         masks = [condition(frame, where) for where in self._conditions()]
         return masks[0] if masks else np.ones(len(frame), bool)
 
+    def _settings(self, frame: Frame) -> list[Frame]:
+        return [frame.setting(setting) for setting in self.at]
+
     def _needs(self, frame: Frame) -> Needs:
         rows = self._rows(frame)
         return [(part, rows) for part in self._parts]
@@ -134,7 +137,7 @@ class BoundGlm(Bound):
             self.response, self.levels = read_outcome(outcome, model.family)
 
         whole = build_design(frame, formula, rows=used)
-        frames = [frame, *(frame.setting(setting) for setting in model.at)]
+        frames = [frame, *model._settings(frame)]
         matrices = [whole.matrix, *(whole.on(changed) for changed in frames[1:])]
         if model.family == "ordinal":  # the thresholds take the intercept's place
             matrices = [np.column_stack([np.ones(len(frame)), matrix]) for matrix in matrices]
@@ -229,7 +232,7 @@ class BoundGlm(Bound):
             rows=pad(fitted.astype(np.int32), fill=None) if gathered else None,
             used=None if used.all() else pad(used[rows] * 1.0),
             own=None if used.all() else points(0),
-            settings=points(slice(1, None)) if self.model.at else None,
+            settings=points(slice(1, None)) if len(matrices) > 1 else None,
             level=level,
             constant=_constant(problem.whitened(matrices[0, fitted])) if given else None,
             rare=self._rare(outcome[rows]),

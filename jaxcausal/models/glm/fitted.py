@@ -188,9 +188,9 @@ class FittedGlm(Fitted):
     @cached_property
     def fitted_predictor(self) -> Array:
         """As `predictor`, but to be trusted only in the rows that the model was fitted to."""
-        model = self._model
-        if model.own is None and model.problem.pool is not None and model.levels == 0:
-            return model.problem.predictor(self._fit)  # the few distinct rows are cheaper
+        model, problem = self._model, self._model.problem
+        if model.own is None and problem.pool is not None and problem.family != "ordinal":
+            return problem.predictor(self._fit).T  # the few distinct rows are cheaper
         return model.predictor(self._fit.theta, self._own, self._offset)
 
     @property
@@ -209,10 +209,14 @@ class FittedGlm(Fitted):
 
     @cached_property
     def at(self) -> Array:
+        return self._model.mean(self.predictor_at)
+
+    @cached_property
+    def predictor_at(self) -> Array:
         model, settings = self._model, self._model.settings
         assert settings is not None
         self._require_determined(settings)
-        return model.mean(model.predictor(self._fit.theta, settings, self._offset))
+        return model.predictor(self._fit.theta, settings, self._offset)
 
     @cached_property
     def probability(self) -> Array:
@@ -232,6 +236,15 @@ class FittedGlm(Fitted):
             lost |= jnp.any(jnp.diff(self._fit.theta[:cuts]) < 0)  # a level vanished after all
         self._state = GlmState(self._fit, lost)
         return jnp.where(lost, jnp.nan, problem.coefficients(self._fit))
+
+    @property
+    def last_coefficients(self) -> Array:
+        """Where the search ended. Under separation they are merely large, and never NaN."""
+        return self._model.problem.coefficients(self._fit)
+
+    def only_for_review(self) -> None:
+        """Say that no term rests on this fit. It then fails no sample, and replicates skip it."""
+        self._statuses = [jnp.int32(Status.OK)]
 
     @cached_property
     def _own(self) -> Points:

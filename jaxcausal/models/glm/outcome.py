@@ -38,6 +38,14 @@ def read_outcome(column: Column, family: str) -> tuple[np.ndarray, list[str]]:
         raise DataError(f"{error} The outcome does not suit family={family!r}. {advice}") from None
 
 
+def binary_or_continuous(column: Column) -> tuple[np.ndarray, bool]:
+    """An outcome whose family is not stated, and whether it is binary."""
+    kinds = len(column.labels()[1])
+    # Two values that are not 0 and 1 are a binary outcome whose coding has to be stated.
+    y = column.binary() if kinds == 2 and not column.doubt else column.numbers()
+    return y, bool(np.isin(y, (0, 1)).all())
+
+
 def _other_family(column: Column, family: str) -> str:
     """The families that would take an outcome which this one has refused, if any."""
     if column.doubt or (column.values is not None and not np.isfinite(column.values).all()):

@@ -152,22 +152,28 @@ class Weighted(NamedTuple):
         }
 
 
+def seldom_seen(probabilities: np.ndarray, members: np.ndarray, share: Any = 1.0) -> np.ndarray:
+    """By group and level, whether a mean's variance hinges on rows that seldom have that level.
+
+    The observed weights cannot show this: intervals are too narrow just when the heavy ones are
+    absent. So it takes Satterthwaite's degrees of freedom for the sum of the squared weights, in
+    expectation under the fitted `probabilities`, which are row by level. `members` counts the rows
+    of each group, and `share` is each row's part in the population.
+    """
+    inverse, squares = 1 / np.maximum(probabilities, 1e-50), np.reshape(share, (-1, 1)) ** 2
+    return (members @ (squares * inverse)) ** 2 < members @ (squares**2 * inverse**3)
+
+
 def rare_level_warnings(
     probabilities: np.ndarray,
     in_arm: np.ndarray,
     occupied: np.ndarray,
     sizes: np.ndarray,
     role: str,
+    share: Any = 1.0,
 ) -> list[str]:
-    """A warning, if a risk's variance hinges on subjects whom a sample seldom has at that level.
-
-    The observed weights cannot show this: intervals are too narrow just when the heavy ones are
-    absent. So it takes Satterthwaite's degrees of freedom for the sum of the squared weights, in
-    expectation under the fitted `probabilities`, which are row by level.
-    """
-    inverse = 1 / np.maximum(probabilities, 1e-50)
-    members = in_arm.T * sizes
-    thin = occupied & ((members @ inverse) ** 2 < members @ inverse**3)
+    """A warning, if some arm and level that is `occupied` is `seldom_seen`."""
+    thin = occupied & seldom_seen(probabilities, in_arm.T * sizes, share)
     if not thin.any():
         return []
     smallest = probabilities[in_arm @ thin > 0].min()

@@ -47,15 +47,23 @@ def cell_diagnostics(
     arms: Sequence[Any],
     level: np.ndarray,
     levels: Sequence[Any],
+    kept: np.ndarray,
+    title: str = "arm",
 ) -> dict[str, Any]:
-    """Weights, positivity and balance by arm and level."""
+    """Weights, positivity and balance by group and level. `title` says what the groups are.
+
+    Positivity is that of all rows. The rest describes those in the mask `kept`, which are weighted.
+    """
     weights, overlap, balances = {}, {}, {}
     for number, arm in enumerate([(arm,) for arm in arms] or [()]):
-        rows = group == number
+        everyone = group == number
+        rows = everyone & kept
         within = weighted.take(rows)
         for code, name in enumerate(levels):
             key, has = (*arm, name), level[rows] == code
-            overlap[key] = positivity(probabilities[rows, code], has, within.sizes)
+            overlap[key] = positivity(
+                probabilities[everyone, code], level[everyone] == code, weighted.sizes[everyone]
+            )
             if has.any():
                 weights[key] = within.take(has).summary()
             # With two levels, the first would only mirror the second.
@@ -63,8 +71,10 @@ def cell_diagnostics(
                 balances[key] = balance(
                     design.matrix[rows], design.names, has, within.used, within.represented
                 )
-    names = ["arm", "level"] if arms else ["level"]
-    return weighted.overall(index) | {
+    names = [title, "level"] if arms else ["level"]
+    by_row = {"raw": weighted.raw, "truncated": weighted.used}
+    return weighted.take(kept).overall(index[kept]) | {
+        "weights": pd.DataFrame({k: np.where(kept, w, np.nan) for k, w in by_row.items()}, index),
         "weights_by_level": table(weights, names),
         "propensity": pd.DataFrame(probabilities, index, pd.Index(levels, name="level")),
         "positivity": table(overlap, names),
