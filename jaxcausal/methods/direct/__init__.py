@@ -2,8 +2,8 @@
 
 from .longitudinal import longitudinal_direct_effect
 from .models import HazardModel, WeightModel
+from .point.api import direct_effect
 from .result import DirectEffectFit, LongitudinalDirectEffectFit
-from .single import direct_effect
 
 __all__ = [
     "DirectEffectFit",

@@ -6,28 +6,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...compose.weighting import Context, cap
-from ...errors import DataError
-from ...frames.design import Design, build_design
-from ...frames.formula import Formula
-from ...frames.frame import Data, Frame, Levels, Missing
-from ...frames.model_frame import model_frame
-from ...frames.units import find_units
-from ...inference.analysis import Analysis, Assumption, Evaluation, describe_variance
-from ...inference.contrasts import EdgeLimits, Report
-from ...inference.fit import publish
-from ...inference.terms import label
-from ...models.glm.setup import prepare
-from ...models.weights.diagnostics import Weighted, rare_level_warnings
-from ...models.weights.tables import cell_diagnostics
-from ...options import few
-from ...runtime.padding import pad
-from ...runtime.rows import Rows
-from ...runtime.status import Status
-from .diagnostics import separated_terms
-from .models import modelled_column
-from .result import DirectEffectFit
-from .single_kernel import SingleTime, Standardizer
+from ....compose.weighting import Context, cap
+from ....errors import DataError
+from ....frames.design import Design, build_design
+from ....frames.formula import Formula
+from ....frames.frame import Data, Frame, Levels, Missing
+from ....frames.model_frame import model_frame
+from ....frames.units import find_units
+from ....inference.analysis import Analysis, Assumption, Evaluation, describe_variance
+from ....inference.contrasts import EdgeLimits, Report
+from ....inference.fit import publish
+from ....inference.terms import label
+from ....models.glm.setup import prepare
+from ....models.weights.diagnostics import Weighted, rare_level_warnings
+from ....models.weights.tables import cell_diagnostics
+from ....options import few
+from ....runtime.padding import pad
+from ....runtime.rows import Rows
+from ....runtime.status import Status
+from ..diagnostics import separated_terms
+from ..models import modelled_column
+from ..result import DirectEffectFit
+from .kernel import SingleTime, Standardizer
 
 _MOST_LEVELS = 20
 

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...errors import DataError
-from ...frames.aliasing import independent_columns
-from ...frames.design import Design
-from ...frames.frame import Frame
-from ...inference.contrasts import Picks, snap
-from ...inference.kernel import Assumptions, Kernel, Result
-from ...models.glm.families import expit
-from ...models.glm.prediction import estimable, undetermined
-from ...models.glm.problem import GlmFit, GlmProblem
-from ...models.glm.setup import prepare
-from ...runtime.padding import Held, pad
-from ...runtime.rows import Rows
-from ...runtime.safe import ratio
-from ...runtime.status import Status, fail_if, first_failure
+from ....errors import DataError
+from ....frames.aliasing import independent_columns
+from ....frames.design import Design
+from ....frames.frame import Frame
+from ....inference.contrasts import Picks, snap
+from ....inference.kernel import Assumptions, Kernel, Result
+from ....models.glm.families import expit
+from ....models.glm.prediction import estimable, undetermined
+from ....models.glm.problem import GlmFit, GlmProblem
+from ....models.glm.setup import prepare
+from ....runtime.padding import Held, pad
+from ....runtime.rows import Rows
+from ....runtime.safe import ratio
+from ....runtime.status import Status, fail_if, first_failure
 
 
 class Standardizer(eqx.Module):
