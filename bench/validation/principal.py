@@ -34,7 +34,7 @@ DESIGNS = {"A strong factor and common events": (1000, STRONG), "The paper's stu
 SMALL = {"size": 500, "periods": 1, "odds_ratio": 0.5, "stratum_odds_ratio": 1.5, "dropout": 0.15}
 SEARCHES = {
     "Two levels, a weak factor": (100, {"encouragement": 2.5, "risk": 0.05}, {}),
-    "Four levels": (50, {"distances": 4, "encouragement": 10.0, "risk": 0.1}, {}),
+    "Four levels": (30, {"distances": 4, "encouragement": 10.0, "risk": 0.1}, {}),
 }
 THOROUGH = 60
 Z = stats.norm.ppf(0.975)

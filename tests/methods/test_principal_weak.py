@@ -96,6 +96,19 @@ def test_a_weak_fit_reports_the_profile_interval(seed):
     assert lows[0] > lows[1] > lows[2]
 
 
+def test_a_skewed_likelihood_is_weak_at_a_standard_error_below_1():
+    gaps = {True: [], False: []}
+    for seed in range(12):
+        fit = fitted(cohort(seed, encouragement=15, risk=0.06))
+        log, error, *limits = fit.summary().loc["outcome:used"]
+        if 0.7 < error < 1:
+            wald, profile = stats.norm.interval(0.95, log, error), np.log(fit.profile_interval())
+            weak = bool(fit.diagnostics["weakly_identified"])
+            assert_allclose(limits, profile if weak else wald)
+            gaps[weak].append(np.abs(profile - wald).max() / (1.96 * error))
+    assert max(gaps[False]) < 0.1 < min(gaps[True])
+
+
 @pytest.mark.parametrize(("name", "value"), [("unbounded", np.inf), ("zero", 0)])
 def test_an_odds_ratio_at_its_boundary_has_one_limit(request, name, value):
     data, fit = request.getfixturevalue(name)

@@ -18,6 +18,8 @@ from .likelihood import OUTCOME
 from .search import ROUGH, SAME_HEIGHT
 
 _WIDE_ABOVE = 1.0  # the standard error of a log odds ratio whose interval spans 50-fold
+_CHECKED_ABOVE = 0.7  # and one above which Wald's interval is checked against the profile's
+_APART_ABOVE = 0.1  # the gap between their limits, as a share of Wald's half-width
 _ACCEPTED_WITHIN = stats.chi2.ppf(0.95, 1) / 2  # log-likelihood
 _FURTHEST = 30.0  # log odds from the estimate; a profile still high there has no limit
 _STRIDE = 3.0  # log odds; the longest first step, and the first value tried short of infinity
@@ -71,9 +73,20 @@ def weaknesses(found: Evaluation) -> dict[int, list[str]]:
                 own.append(f"the standard error of log({names[place]}) is {error:.2g}")
             elif precision and 1 / modelled[place] - precision < _WIDE_ABOVE**-2:
                 own.append(f"the data alone say little of {names[place]}")
+            elif error > _CHECKED_ABOVE and not common:
+                log = kernel.odds_ratios.places(place)[1]
+                if not _gap(found, log, np.sqrt(modelled[place])) <= _APART_ABOVE:
+                    own.append(f"the profile likelihood of {names[place]} parts from Wald's")
         if own or common:
             reasons[place] = own + common
     return reasons
+
+
+def _gap(found: Evaluation, place: int, error: float) -> float:
+    """How far a coefficient's 95% profile limits are from Wald's, in Wald's half-widths."""
+    critical = float(critical_value(0.95))
+    reaches = np.abs(np.array(profile_limits(found, place, critical)) - found.values[place])
+    return float(np.abs(reaches / (critical * error) - 1).max())
 
 
 def summary_limits(found: Evaluation, level: float) -> dict[str, tuple[float, float]]:
