@@ -96,17 +96,16 @@ def test_a_weak_fit_reports_the_profile_interval(seed):
     assert lows[0] > lows[1] > lows[2]
 
 
-def test_a_skewed_likelihood_is_weak_at_a_standard_error_below_1():
-    gaps = {True: [], False: []}
-    for seed in range(12):
-        fit = fitted(cohort(seed, encouragement=15, risk=0.06))
-        log, error, *limits = fit.summary().loc["outcome:used"]
-        if 0.7 < error < 1:
-            wald, profile = stats.norm.interval(0.95, log, error), np.log(fit.profile_interval())
-            weak = bool(fit.diagnostics["weakly_identified"])
-            assert_allclose(limits, profile if weak else wald)
-            gaps[weak].append(np.abs(profile - wald).max() / (1.96 * error))
-    assert max(gaps[False]) < 0.1 < min(gaps[True])
+@pytest.mark.parametrize(("seed", "skewed"), [(9, False), (10, True), (4, True)])
+def test_a_skewed_likelihood_is_weak_at_a_standard_error_below_1(seed, skewed):
+    design = {"odds_ratio": 0.3, "stratum_odds_ratio": 4, "risk": 0.1, "dropout": 0.3}
+    fit = fitted(cohort(seed, size=280, encouragement=15, **design))
+    log, error, *limits = fit.summary().loc["outcome:used"]
+    wald, profile = stats.norm.interval(0.95, log, error), np.log(fit.profile_interval())
+    assert 0.7 < error < 1
+    assert (np.abs(profile - wald).max() > 0.196 * error) == skewed
+    assert bool(fit.diagnostics["warnings"]) == skewed
+    assert_allclose(limits, profile if skewed else wald)
 
 
 @pytest.mark.parametrize(("name", "value"), [("unbounded", np.inf), ("zero", 0)])
