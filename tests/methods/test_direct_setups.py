@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxcausal as jc
-from jaxcausal.methods.direct.model_checks import numerator_warnings
-from jaxcausal.methods.direct.models import Parsed
-from jaxcausal.methods.direct.panel import read_panel
+from jaxcausal.methods.direct.visits.model_checks import numerator_warnings
+from jaxcausal.methods.direct.visits.models import Parsed
+from jaxcausal.methods.direct.visits.panel import read_panel
 from tests import support
 
 SIZE, VISITS = 12_000, (1, 2, 3)

@@ -1,9 +1,10 @@
 """Controlled direct effects by inverse-probability weighting (Rosenblum et al. 2007)."""
 
-from .longitudinal import longitudinal_direct_effect
-from .models import HazardModel, WeightModel
 from .point.api import direct_effect
-from .result import DirectEffectFit, LongitudinalDirectEffectFit
+from .result import DirectEffectFit
+from .visits.api import longitudinal_direct_effect
+from .visits.models import HazardModel, WeightModel
+from .visits.result import LongitudinalDirectEffectFit
 
 __all__ = [
     "DirectEffectFit",

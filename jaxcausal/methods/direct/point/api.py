@@ -25,8 +25,8 @@ from ....runtime.padding import pad
 from ....runtime.rows import Rows
 from ....runtime.status import Status
 from ..diagnostics import separated_terms
-from ..models import modelled_column
 from ..result import DirectEffectFit
+from ..visits.models import modelled_column
 from .kernel import SingleTime, Standardizer
 
 _MOST_LEVELS = 20

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...frames.column import Column
-from ...frames.tidy import tidy
+from ....frames.column import Column
+from ....frames.tidy import tidy
 from .models import Parsed
 from .panel import Panel, comparable
 from .regimes import Regimes, schedules

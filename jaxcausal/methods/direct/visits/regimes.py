@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError
-from ...frames.column import Column
-from ...frames.design import MAX_CELLS, condition
-from ...frames.frame import Frame
-from ...frames.history import History
-from ...models.glm.prediction import estimable
-from ...models.glm.setup import distinct_rows
-from ...options import few, nearest
+from ....errors import DataError
+from ....frames.column import Column
+from ....frames.design import MAX_CELLS, condition
+from ....frames.frame import Frame
+from ....frames.history import History
+from ....models.glm.prediction import estimable
+from ....models.glm.setup import distinct_rows
+from ....options import few, nearest
 from .panel import GroupedDesign, Panel, comparable, group_keys
 
 Regimes = Mapping[Any, Mapping[str, Any]]

@@ -15,17 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...inference.contrasts import Picks, snap
-from ...inference.kernel import Assumptions, Kernel, Result
-from ...models.glm.families import expit
-from ...models.glm.logistic_stack import Member, Stack
-from ...models.glm.prediction import undetermined
-from ...models.glm.problem import GlmFit, GlmProblem
-from ...runtime.lanes_last import lanes_last
-from ...runtime.padding import Held, bucket, pad
-from ...runtime.rows import Rows
-from ...runtime.safe import ratio
-from ...runtime.status import Status, fail_if, first_failure
+from ....inference.contrasts import Picks, snap
+from ....inference.kernel import Assumptions, Kernel, Result
+from ....models.glm.families import expit
+from ....models.glm.logistic_stack import Member, Stack
+from ....models.glm.prediction import undetermined
+from ....models.glm.problem import GlmFit, GlmProblem
+from ....runtime.lanes_last import lanes_last
+from ....runtime.padding import Held, bucket, pad
+from ....runtime.rows import Rows
+from ....runtime.safe import ratio
+from ....runtime.status import Status, fail_if, first_failure
 from .panel import GroupedDesign, Panel
 from .regimes import Scenarios
 

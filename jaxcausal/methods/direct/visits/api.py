@@ -6,19 +6,26 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...compose.weighting import cap
-from ...errors import DataError, EstimationError
-from ...frames.frame import Data, Levels, Missing
-from ...frames.units import find_units
-from ...inference.analysis import Analysis, Evaluation, describe_variance
-from ...inference.contrasts import EdgeLimits, Report
-from ...inference.fit import publish
-from ...inference.terms import label
-from ...models.weights.diagnostics import Weighted
-from ...options import check_choice, few
-from ...runtime.rows import Rows
-from ...runtime.status import Status
-from .diagnostics import few_events_warnings
+from ....compose.weighting import cap
+from ....errors import DataError, EstimationError
+from ....frames.frame import Data, Levels, Missing
+from ....frames.units import find_units
+from ....inference.analysis import Analysis, Evaluation, describe_variance
+from ....inference.contrasts import EdgeLimits, Report
+from ....inference.fit import publish
+from ....inference.terms import label
+from ....models.weights.diagnostics import Weighted
+from ....options import check_choice, few
+from ....runtime.rows import Rows
+from ....runtime.status import Status
+from .diagnostics import (
+    factors_by_row,
+    few_events_warnings,
+    fitted_hazards,
+    model_diagnostics,
+    visit_diagnostics,
+    weight_model_diagnostics,
+)
 from .dropout import follow_up, set_dropout_aside
 from .enrolment import enrolment_warnings
 from .kernel import Factors, Hazards, Longitudinal
@@ -28,13 +35,6 @@ from .panel import GroupedDesign, Panel, read_panel
 from .persistence import persistence_warnings
 from .regimes import Regimes, Scenarios, fixed_columns, lay_out
 from .result import LongitudinalDirectEffectFit, RiskTable, VisitContext
-from .visit_diagnostics import (
-    factors_by_row,
-    fitted_hazards,
-    model_diagnostics,
-    visit_diagnostics,
-    weight_model_diagnostics,
-)
 
 
 def longitudinal_direct_effect(

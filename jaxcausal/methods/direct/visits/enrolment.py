@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from ...options import few
+from ....options import few
 from .panel import GroupedDesign, Panel, comparable
 
 _LEVEL = 0.002  # of each test, so that a sound analysis is rarely warned

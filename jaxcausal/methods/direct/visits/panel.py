@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError
-from ...frames.aliasing import independent_columns
-from ...frames.column import Column
-from ...frames.design import MAX_CELLS, Design, build_design, condition
-from ...frames.expression import Expression
-from ...frames.formula import Formula
-from ...frames.frame import Data, Frame, read
-from ...frames.history import History
-from ...frames.model_frame import undefined, without
-from ...inference.terms import label
-from ...options import nearest
-from ...runtime.padding import bucket
+from ....errors import DataError
+from ....frames.aliasing import independent_columns
+from ....frames.column import Column
+from ....frames.design import MAX_CELLS, Design, build_design, condition
+from ....frames.expression import Expression
+from ....frames.formula import Formula
+from ....frames.frame import Data, Frame, read
+from ....frames.history import History
+from ....frames.model_frame import undefined, without
+from ....inference.terms import label
+from ....options import nearest
+from ....runtime.padding import bucket
 from .models import Parsed
 
 _MOST_GROUPS = 2000

@@ -8,17 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ...models.weights import diagnostics as weighting
-from ...models.weights.diagnostics import Weighted
-from ...models.weights.tables import positivity, table
-from ...options import few
-from .diagnostics import separated_terms
+from ....inference.analysis import Evaluation
+from ....models.weights import diagnostics as weighting
+from ....models.weights.diagnostics import Weighted
+from ....models.weights.tables import positivity, table
+from ....options import few
+from ..diagnostics import separated_terms
 from .kernel import Longitudinal, VisitDetails
 from .models import Parsed
 from .panel import GroupedDesign, Panel
 from .result import RiskTable
 
 Stacks = Sequence[Sequence[GroupedDesign]]  # in the kernel's order
+
+_FEW_EVENTS = 8  # effective events behind a risk; with about half as many, intervals undercover
+_UNEQUAL = 0.5  # the weights' coefficient of variation
 
 
 def visit_diagnostics(
@@ -160,3 +164,25 @@ def _warnings(part: GroupedDesign, separated: dict[str, list[str]]) -> list[str]
             "the estimates use those limits; see diagnostics['models']."
         )
     return warnings
+
+
+def few_events_warnings(found: Evaluation, terms: Sequence[str], weights: np.ndarray) -> list[str]:
+    """A warning, if some risk rests on a handful of events whose weights are unequal.
+
+    The sandwich variance is then too small whenever the heavier rows happen to have no event.
+    """
+    if weights.std() <= _UNEQUAL * weights.mean():
+        return []
+    places = found.analysis.names.get_indexer(terms)
+    risks, errors = found.values[places], found.errors[places]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        events = np.minimum(risks, 1 - risks) * risks * (1 - risks) / errors**2
+    thin = (events > 0) & (events < _FEW_EVENTS)
+    if not thin.any():
+        return []
+    return [
+        f"After weighting, {few(np.array(terms)[thin])} rests on the equivalent of as few as "
+        f"{events[thin].min():.1f} events (or non-events). Its intervals may be too narrow, those "
+        "of differences most of all. Stabilized weights, or a hazard model with fewer terms and "
+        "strata, would give it more."
+    ]

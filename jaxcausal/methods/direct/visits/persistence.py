@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtr
 
-from ...errors import DataError
-from ...frames.design import condition
-from ...frames.expression import Expression
+from ....errors import DataError
+from ....frames.design import condition
+from ....frames.expression import Expression
 from .panel import GroupedDesign, Panel
 
 _RARE = 0.2  # changes, as a share of those that the model expects

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError
-from ...frames.expression import Expression, Variable
-from ...models.glm.setup import distinct_rows
-from ...options import few
+from ....errors import DataError
+from ....frames.expression import Expression, Variable
+from ....models.glm.setup import distinct_rows
+from ....options import few
 from .models import Parsed
 from .panel import GroupedDesign, Panel, comparable
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from ...errors import DataError
-from ...frames.expression import Expression
-from ...frames.formula import Formula
+from ....errors import DataError
+from ....frames.expression import Expression
+from ....frames.formula import Formula
 
 
 @dataclass(frozen=True)

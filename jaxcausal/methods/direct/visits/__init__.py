@@ -1,0 +1,1 @@
+"""Controlled direct effects over visits, by a marginal structural hazard model."""
