@@ -58,13 +58,17 @@ def longitudinal_direct_effect(
     `risk[arm,regime]` is the risk by the last visit had all subjects been given that arm and kept
     to that regime. The hazard model is fitted with inverse-probability weights, multiplied over
     the visits so far, and its risks are averaged over all subjects' baseline values. That assumes
-    no unmeasured confounding at any visit, a positive chance of following each regime, and correct
-    weight and hazard models. Confounders may be affected by the arm and by earlier behaviour.
+    no unmeasured confounding at any visit, a positive probability of following each regime, and
+    correct weight and hazard models. Confounders may be affected by the arm and by past behaviour.
 
     `risk_ratio[regime]` and `risk_difference[regime]` compare the arms; `regime_ratio[arm,regime]`
     and `regime_difference[arm,regime]` compare a regime with the first; `itt_` terms are unweighted
     Kaplan-Meier risks, in which a row of dropout is no follow-up. Standard errors allow for the
     estimated weights, and the bootstrap resamples subjects and refits every model.
+
+    The method is that of Rosenblum et al. (2007), "Detailed version: Analyzing direct effects in
+    randomized trials with secondary interventions", U.C. Berkeley Division of Biostatistics Working
+    Paper 225, Section 6: the weights are their (15), the hazard model (10) and the risks (16).
 
     Args:
         data: A row for each subject and visit, up to the event or the end of follow-up.
@@ -92,9 +96,19 @@ def longitudinal_direct_effect(
     models, structural = _parse(weights, hazard)
     fixed = fixed_columns(regimes, [subject, time, arm, structural.name])
     panel = read_panel(
-        data, models, structural, fixed, time=time, arm=arm, start=start, enrolment=enrolment,
-        subject=subject, cluster=cluster, levels=levels, missing=missing,
-    )  # fmt: skip
+        data,
+        models,
+        structural,
+        fixed,
+        time=time,
+        arm=arm,
+        start=start,
+        enrolment=enrolment,
+        subject=subject,
+        cluster=cluster,
+        levels=levels,
+        missing=missing,
+    )
     warnings = check_roles(models, structural, fixed, arm)
     dropout = set_dropout_aside(panel, models, structural, regimes)
     frame, history = panel.frame, panel.history
@@ -119,8 +133,12 @@ def longitudinal_direct_effect(
     unit = None if cluster is None else history.require_constant(np.asarray(units.of_row), cluster)
     kernel = Longitudinal(
         tuple(Factors.of(panel, parts) for parts in stacks.values()),
-        Hazards.of(panel, strata, scenarios), Rows.of(unit), tallies, defined, report.picks,
-    )  # fmt: skip
+        Hazards.of(panel, strata, scenarios),
+        Rows.of(unit),
+        tallies,
+        defined,
+        report.picks,
+    )
     event = f"{structural.name} by {time} {label(panel.visits[-1])}"
     held = " and ".join(map(str, fixed))
     coded = f", {label(arms[1])} against {label(arms[0])}," if arms else ""

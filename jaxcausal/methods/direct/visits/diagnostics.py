@@ -81,14 +81,14 @@ def fitted_hazards(
 def weight_model_diagnostics(
     panel: Panel, weighted: Weighted, stacks: Stacks, factor: dict[tuple[Parsed, str], np.ndarray]
 ) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Fitted chances, positivity and balance; and beside the chances, what was observed."""
-    chances: dict[str, np.ndarray] = {}
+    """Fitted probabilities, positivity and balance; and by row, the values that were observed."""
+    fitted: dict[str, np.ndarray] = {}
     observed, overlap, balance = {}, {}, {}
     denominators = [part for parts in stacks for part in parts if part.role == "denominator"]
     for part in denominators:
         name, ones = part.model.name, part.response == 1
         own = 1 / factor[part.model, "denominator"]
-        chance = chances.setdefault(name, np.full(len(own), np.nan))
+        probability = fitted.setdefault(name, np.full(len(own), np.nan))
         observed[name] = part.response
         # The numerator keeps imbalance in its own terms by design, so this visit's is taken out.
         balancing = weighted.used / factor.get((part.model, "numerator"), 1.0)
@@ -98,8 +98,8 @@ def weight_model_diagnostics(
                 name,
                 f"{title} where {part.model.where.text}" if shared and part.model.where else title,
             )
-            chance[rows] = np.where(ones[rows], own[rows], 1 - own[rows])
-            overlap[key] = positivity(chance[rows], ones[rows], np.ones(len(rows)))
+            probability[rows] = np.where(ones[rows], own[rows], 1 - own[rows])
+            overlap[key] = positivity(probability[rows], ones[rows], np.ones(len(rows)))
             if ones[rows].any() and not ones[rows].all():
                 x, names = part.design.matrix[rows], part.design.names
                 balance[key] = weighting.balance(x, names, ones[rows], balancing[rows])
@@ -108,7 +108,7 @@ def weight_model_diagnostics(
         return pd.DataFrame(columns, index=panel.frame.index).iloc[panel.active]
 
     diagnostics = {
-        "propensity": by_row(chances),
+        "propensity": by_row(fitted),
         "positivity": table(overlap, ["model", "group"]),
         "balance": table(balance, ["model", "group"]),
     }

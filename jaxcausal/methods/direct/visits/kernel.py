@@ -82,7 +82,7 @@ class Factors(eqx.Module):
             weights = part.pooled(padded.at[model.subjects].get(mode="promise_in_bounds"))
             fit = part.fit(weights)
             against = (part.models.design * (1 - 2 * part.models.response)[:, None]) @ fit.theta
-            # A row that takes no part may have a chance of 0.
+            # A row that takes no part may have a probability of 0.
             inverse = 1 + jnp.exp(jnp.where(weights > 0, against, 0.0))
             factors = part.unpool(inverse if self.divide else 1 / inverse)
             if subjects.ndim > 1:
@@ -176,8 +176,8 @@ def _predict(
     hazard = expit(jnp.clip(targets @ fit.theta, -500, 500))
     trouble = jnp.where(weights.any(), undetermined(fit, targets, hazard * (1 - hazard)), _EMPTY)
     sizes = jnp.linalg.norm(model.unwhiten, axis=1) + model.idle
-    runaway = undetermined(fit, model.unwhiten, 1 / sizes)
-    return hazard, trouble, jnp.where(runaway, jnp.nan, model.coefficients(fit))
+    separated = undetermined(fit, model.unwhiten, 1 / sizes)
+    return hazard, trouble, jnp.where(separated, jnp.nan, model.coefficients(fit))
 
 
 def _lookup(table: Array, slots: Array) -> Array:

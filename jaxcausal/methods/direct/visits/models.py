@@ -13,7 +13,7 @@ class WeightModel:
     """Logistic models for a binary column: a treatment, a mediator, or staying in the study.
 
     At each visit a row's weight gains the factor numerator / denominator, where each is the fitted
-    chance of the value that the row has. Formulas and conditions are run as code, and may use
+    probability of the value that the row has. Formulas and conditions are run as code, and may use
     `lag(x, k=1)` and `past_mean(x, k=1)`.
 
     Args:

@@ -107,10 +107,10 @@ class LongitudinalDirectEffectFit(Fit):
         return weight_plots.balance(table[table.index.get_level_values("model") == model], ax)
 
     def plot_positivity(self, model: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """The fitted chance that a modelled column (by default the last) is 1, by what it was."""
+        """The fitted probability that a modelled column (by default the last) is 1, by value."""
         model = self._modelled(model)
-        chances, observed = self._diagnostics["propensity"], self._analysis.context.observed
-        return weight_plots.overlap(chances[model], observed[model], None, f"{model} = 1", ax)
+        fitted, observed = self._diagnostics["propensity"], self._analysis.context.observed
+        return weight_plots.overlap(fitted[model], observed[model], None, f"{model} = 1", ax)
 
     def _modelled(self, model: str | None) -> str:
         names = self._analysis.context.observed.columns
