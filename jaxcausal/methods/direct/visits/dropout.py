@@ -10,7 +10,7 @@ import pandas as pd
 from ....frames.column import Column
 from ....frames.tidy import tidy
 from .models import Parsed
-from .panel import Panel, comparable
+from .panel import Panel
 from .regimes import Regimes, schedules
 
 _EVIDENCE = 5  # rows or expected events, below which a pattern may be a coincidence
@@ -21,7 +21,7 @@ def set_dropout_aside(
 ) -> np.ndarray:
     """Find the rows of dropout, clear their codes from the panel's outcome, and check the rest."""
     plans = schedules(panel, regimes)
-    held = {name: np.concatenate([comparable(plan[name]) for plan in plans]) for name in plans[0]}
+    held = {name: np.concatenate([plan[name].keys() for plan in plans]) for name in plans[0]}
     dropout = _dropout_rows(panel, weights, hazard, held)
     outcome = _without_codes(panel, hazard.name, dropout & ~panel.applies(hazard))
     panel.frame = replace(panel.frame, columns={**panel.frame.columns, hazard.name: outcome})
@@ -40,7 +40,7 @@ def _dropout_rows(
     fitted = panel.active & panel.applies(hazard)
     dropout = np.zeros(len(fitted), bool)
     for name in {*hazard.conditions, *held, *(model.name for model in weights)} - {hazard.name}:
-        values = comparable(panel.frame[name])
+        values = panel.frame[name].keys()
         known = panel.active & ~np.isnan(values)
         # A column that only the hazard model's condition holds needs no further evidence.
         declared = name in hazard.conditions and name not in held
@@ -64,7 +64,7 @@ def _ends_follow_up(panel: Panel, rows: np.ndarray, outcome: Column, declared: b
         return False
     # Later rows may only fill out the schedule. If their outcomes vary as the others' do, they
     # are of subjects who stopped adhering, and whose follow-up went on.
-    values = comparable(outcome)
+    values = outcome.keys()
     others = pd.Series(values[panel.active & ~rows]).value_counts()
     shared = others.index.isin(values[rows])
     if shared.sum() > 1:
@@ -76,7 +76,7 @@ def _ends_follow_up(panel: Panel, rows: np.ndarray, outcome: Column, declared: b
 def _without_codes(panel: Panel, name: Any, rows: np.ndarray) -> Column:
     """The outcome, missing where `rows` have a code such as 9 or "lost" that no other row has."""
     frame, column = panel.frame, panel.frame[name]
-    values = comparable(column)
+    values = column.keys()
     coded = rows & ~column.missing & ~np.isin(values, values[~rows])
     if not coded.any() or len(np.unique(values[~column.missing])) <= 2:
         return column

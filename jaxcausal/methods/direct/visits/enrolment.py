@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ....options import few
-from .panel import GroupedDesign, Panel, comparable
+from .panel import GroupedDesign, Panel
 
 _LEVEL = 0.002  # of each test, so that a sound analysis is rarely warned
 
@@ -103,7 +103,7 @@ def _associated(
 def _columns(panel: Panel, name: str, entry: np.ndarray) -> np.ndarray:
     """A covariate at enrolment, standardised; at the first visit if it was not recorded before."""
     column = panel.frame[name]
-    both = comparable(column)[[panel.history.previous[entry], entry]]
+    both = column.keys()[[panel.history.previous[entry], entry]]
     values = pd.Series(both[0] if pd.Series(both[0]).nunique() > 1 else both[1])
     if column.factor:
         return pd.get_dummies(values).to_numpy(float)

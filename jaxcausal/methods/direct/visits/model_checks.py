@@ -11,7 +11,7 @@ from ....frames.expression import Expression, Variable
 from ....models.glm.setup import distinct_rows
 from ....options import few
 from .models import Parsed
-from .panel import GroupedDesign, Panel, comparable
+from .panel import GroupedDesign, Panel
 
 Reading = tuple[str, int]  # a column, and how many visits before the row's own
 
@@ -92,7 +92,7 @@ def _unread(panel: Panel, numerator: GroupedDesign, hazard: GroupedDesign) -> di
     for name, lag in sorted(wanted - known, key=str):
         if name in unread and lag:
             continue
-        values = comparable(panel.frame[name])
+        values = panel.frame[name].keys()
         if name in columns and (lag == 0 or _constant_within(values, panel.history.subject)):
             continue
         # What the visit determines is the same for all subjects, and confounds nothing.
@@ -123,7 +123,7 @@ def _read_more_finely(
         return []
     history = panel.regime_history
     pasts = [
-        history.lag(comparable(panel.frame[name]), lag)[rows]
+        history.lag(panel.frame[name].keys(), lag)[rows]
         for name in treatments
         for lag in range(panel.lead + 1)
     ]
@@ -134,7 +134,7 @@ def _read_more_finely(
         np.column_stack([numerator.design.matrix[rows], numerator.group_of[rows]]), alike
     ):
         return []
-    return [n for n in suspects if not _constant_within(comparable(panel.frame[n])[rows], alike)]
+    return [n for n in suspects if not _constant_within(panel.frame[n].keys()[rows], alike)]
 
 
 def _constant_within(values: np.ndarray, groups: np.ndarray) -> bool:

@@ -147,7 +147,10 @@ class Panel:
             for name in (model.name, *model.by):
                 needed[name] |= rows
             for expression in [*model.factors, *filter(None, [model.where])]:
-                present, past = (names - expression.mended for names in tenses(expression))
+                present, past = (
+                    expression.present - expression.mended,
+                    expression.past - expression.mended,
+                )
                 for name in present:
                     decides = self.active & self.inside.get(name, np.True_)
                     needed[name] |= decides if expression is model.where else rows
@@ -184,7 +187,7 @@ class Panel:
         """`frame`, such that the visits before `start` add no level to a categorical time."""
         factors = formula.factors.values()
         categorical = frame[self.time].factor or any(self.time in f.categories for f in factors)
-        if not (self.lead and categorical) or any(self.time in tenses(f)[1] for f in factors):
+        if not (self.lead and categorical) or any(self.time in f.past for f in factors):
             return frame
         rows = np.where(visit < self.lead, np.argmax(visit == self.lead), np.arange(len(frame)))
         return replace(frame, columns={**frame.columns, self.time: frame[self.time].take(rows)})
@@ -239,7 +242,7 @@ def read_panel(
     models = [*weights, hazard]
     baseline = [name for name in hazard.inputs if name not in fixed]
     for model in models:
-        if model.name in {*model.by, *(c for f in model.factors for c in tenses(f)[0])}:
+        if model.name in {*model.by, *(c for f in model.factors for c in f.present)}:
             raise DataError(
                 f"The model for {model.name!r} has that column among its predictors. Did you mean "
                 f"lag({model.name})?"
@@ -272,15 +275,5 @@ def read_panel(
     return panel
 
 
-def comparable(column: Column) -> np.ndarray:
-    """Numbers that are equal where the column's values are, in any subset of its rows."""
-    return column.keys()
-
-
 def group_keys(frame: Frame, by: Sequence[str]) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([np.zeros(len(frame)), *(comparable(frame[k]) for k in by)])
-
-
-def tenses(expression: Expression) -> tuple[set[str], set[str]]:
-    """The columns that an expression reads at the row's own visit, and at earlier ones."""
-    return expression.present, expression.past
+    return pd.MultiIndex.from_arrays([np.zeros(len(frame)), *(frame[k].keys() for k in by)])

@@ -15,8 +15,8 @@ from ....frames.frame import Frame
 from ....frames.history import History
 from ....models.glm.prediction import estimable
 from ....models.glm.setup import distinct_rows
-from ....options import few, nearest
-from .panel import GroupedDesign, Panel, comparable, group_keys
+from ....options import few
+from .panel import GroupedDesign, Panel, group_keys
 
 Regimes = Mapping[Any, Mapping[str, Any]]
 
@@ -64,7 +64,7 @@ def lay_out(panel: Panel, hazard: GroupedDesign, regimes: Regimes, arm: str | No
 
     entry = history.order[panel.first[history.order]]  # each subject's first row
     early = history.subject[~panel.active & (hazard.response == 1)]
-    table = [np.zeros(len(entry)), *(comparable(frame[name])[entry] for name in baseline)]
+    table = [np.zeros(len(entry)), *(frame[name].keys()[entry] for name in baseline)]
     examples, kind = distinct_rows(*table)
     kind[early] = -1
     if 2 * len(plans) * len(examples) * visits * len(hazard.design.names) > MAX_CELLS:
@@ -139,7 +139,7 @@ def _other_columns(
     common, baseline, varying = {panel.time: panel.frame[panel.time].take(examples)}, [], []
     for name in (name for name in names if name != panel.time):
         column = panel.frame[name]
-        values = pd.Series(comparable(column))
+        values = pd.Series(column.keys())
         if values.groupby(history.subject).nunique().max() <= 1:
             baseline.append(name)
         elif name in model.conditions and values[fitted].nunique(dropna=False) == 1:
@@ -176,33 +176,13 @@ def _schedule(panel: Panel, regime: Any, column: Column, given: Any) -> Column:
             f"them; got {given!r}."
         )
 
-    codes, labels = column.labels()
-    free = not (column.factor or column.ordered or set(labels) <= {0, 1})
-    if free and all(isinstance(value, Real) and np.isfinite(float(value)) for value in values):
-        return Column(column.name, pd.RangeIndex(len(values)), np.array(values, float))
-    rows = []
-    for value in values:
-        match = np.zeros(len(codes), bool)
-        if np.ndim(value) == 0 and value in labels:
-            match = codes == labels.index(value)
-        elif isinstance(value, str) and value in column.levels:
-            match = column.named()[0] == column.levels.index(value)
-        elif (
-            isinstance(value, Real)
-            and all(isinstance(x, str) for x in labels)
-            and column.values is not None
-        ):
-            match = column.values == value  # two levels in words are also 0 and 1
-        if not match.any():
-            raise DataError(
-                f"The regime {regime!r} sets {column.name!r} to {value!r}, which the data never "
-                f"have. {nearest(value, labels)}"
-            )
-        rows.append(match.argmax())
-    return column.take(np.array(rows))
+    numbers = all(isinstance(value, Real) for value in values)
+    if column.spelt and numbers and not np.isin(values, column.numbers()).all():
+        column = replace(column, spelt=False)  # a number that no row has is not a code
+    return column.set_to(values, f"The regime {regime!r}")
 
 
 def _followed(panel: Panel, plan: Mapping[str, Column]) -> np.ndarray:
     history = panel.history
-    strays = [comparable(panel.frame[k]) != comparable(v)[history.visit] for k, v in plan.items()]
+    strays = [panel.frame[k].keys() != v.keys()[history.visit] for k, v in plan.items()]
     return history.past_mean(np.any(strays, axis=0) & panel.active, 0) == 0
