@@ -86,15 +86,16 @@ def curve(
     x = table[over[0]].to_numpy()
     drawn = table.filter(regex="^(estimate|conf_|band_)").to_numpy()
     logged = term.scale == "log" and _positive(np.append(drawn, null))
+    # An unbounded interval is shaded to beyond all else that is drawn.
+    finite = np.append(drawn[np.isfinite(drawn)], null)
+    margin = 0.1 * np.ptp(finite)
+    reach = finite.min() / 2 if logged else finite.min() - margin, finite.max() + margin
 
     ax.plot(x, table["estimate"], color=BLUE, marker="o" if len(x) == 1 else "", label="Estimate")
     for stem, alpha, kind in (("conf", 0.25, "pointwise"), ("band", 0.12, "simultaneous")):
         if f"{stem}_low" in table:
-            low, high, name = (
-                table[f"{stem}_low"],
-                table[f"{stem}_high"],
-                f"{percent(level)} {kind}",
-            )
+            low, high = (table[f"{stem}_{end}"].clip(*reach) for end in ("low", "high"))
+            name = f"{percent(level)} {kind}"
             ax.fill_between(x, low, high, color=BLUE, alpha=alpha, linewidth=0, label=name)
     for number, value in enumerate(ends["estimate"]):
         ax.axhline(value, linestyle=":", color="black", label=None if number else "Bounds")

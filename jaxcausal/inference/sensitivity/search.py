@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import optimize
 
 from ...errors import EstimationError, warn
-from ...options import check_choice, nearest
+from ...options import check_choice, check_level, nearest
 from ..analysis import Analysis
 from ..terms import position
 
@@ -59,6 +59,7 @@ def tipping_point(
     level: float,
 ) -> float | None:
     check_choice("of", of, _COLUMNS)
+    check_level(level)
     place, axis = position(analysis.terms, term), _Axis(analysis, parameter, within)
     target = analysis.terms[place].null if null is None else null
 
@@ -66,7 +67,8 @@ def tipping_point(
     def look(share: float) -> tuple[float, float, float]:
         """The distance from the target, the estimate and its slope."""
         point = analysis.evaluate(**{parameter: axis.at(share)})
-        distance = point.columns(level)[of][place] - target
+        # Limits may cost a profile likelihood at each point.
+        distance = (point.values if of == "estimate" else point.columns(level)[of])[place] - target
         return distance, point.values[place], point.slopes[parameter][place]
 
     def gap(share: float) -> float:
