@@ -26,7 +26,12 @@ with _warnings.catch_warnings():
         longitudinal_direct_effect,
     )
     from .methods.equations import m_estimate, max_likelihood
-    from .methods.incidence import IncidenceFit, cumulative_incidence
+    from .methods.incidence import (
+        AdjustedIncidenceFit,
+        IncidenceFit,
+        RestrictedMeanFit,
+        cumulative_incidence,
+    )
     from .methods.iv import InstrumentFit, iv_rate_ratio
     from .methods.placebo import PlaceboDesign, PlaceboFit, PlaceboPower, counterfactual_placebo
     from .methods.principal import (
@@ -45,6 +50,7 @@ with _warnings.catch_warnings():
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdjustedIncidenceFit",
     "Bootstrap",
     "CompetingRisksFit",
     "Curve",
@@ -65,6 +71,7 @@ __all__ = [
     "PlaceboPower",
     "Pooled",
     "PrincipalEffectFit",
+    "RestrictedMeanFit",
     "Sample",
     "Status",
     "TreatmentEffectFit",

@@ -20,6 +20,13 @@ def aalen_johansen(time, event, cause, at, weights=None, entry=None):
     return risk
 
 
+def time_lost(time, event, cause, tau, weights=None, entry=None):
+    """The area under `aalen_johansen`, one rectangle for each event time."""
+    knots = np.append(np.unique(time[(event == cause) & (time < tau)]), tau)
+    risks = (aalen_johansen(time, event, cause, now, weights, entry) for now in knots[:-1])
+    return sum(risk * width for risk, width in zip(risks, np.diff(knots), strict=True))
+
+
 def influence(time, event, cause, at, weights, entry=None):
     """Each row's infinitesimal jackknife value, by a complex step in its weight."""
     nudged = weights * (1 + 1e-30j * np.eye(len(time)))

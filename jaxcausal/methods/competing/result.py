@@ -17,7 +17,9 @@ from ...inference.terms import term_name
 from ...models.survival.events import Events, unseen_risk
 from ...models.survival.times import Ties, read_times
 from ...options import few
-from ..incidence.result import IncidenceFit, fit_incidence, with_censoring
+from ..incidence.data import Study
+from ..incidence.result import IncidenceFit, publish_risks, with_censoring
+from ..incidence.terms import analyse
 from . import plots
 from .kernel import Selection
 
@@ -102,7 +104,8 @@ class CompetingRisksFit(Fit):
         analysis, trial = self._analysis, self._analysis.context
         shared = {k: self._diagnostics[k] for k in ("rows_used", "rows_dropped", "unused_levels")}
         subject = "Cumulative incidence among those with no early event"
-        fit = fit_incidence(trial.events, trial.times, subject, trial.variance, shared)
+        study = Study(trial.events, subject, trial.variance)
+        fit = publish_risks(analyse(study, trial.times).solve(), shared)
         return fit if analysis.inflation == 1 else fit.small_sample()
 
     def plot(

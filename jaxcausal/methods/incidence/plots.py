@@ -62,6 +62,7 @@ def _draw_steps(ax: "Axes", table: pd.DataFrame, events: Events) -> None:
             time, risk, low, high = (
                 np.append(0.0, curve[c]) for c in ("time", "estimate", "conf_low", "conf_high")
             )
+            time[0] = events.start or 0.0
             ax.step(time, risk, where="post", color=colour, linestyle=style, label=", ".join(words))
             # Before its first event a curve's exact limit would only hide the others.
             high = np.where(risk > 0, high, 0.0)

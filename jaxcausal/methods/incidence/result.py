@@ -1,4 +1,4 @@
-"""The result of `cumulative_incidence`."""
+"""The results of `cumulative_incidence`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,44 +8,107 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ...compose.weighting import WeightedFit
+from ...errors import warn
 from ...inference.analysis import Evaluation
-from ...inference.fit import Fit, publish
+from ...inference.fit import Fit, Kind, publish
 from ...inference.reporting.display import Page
 from ...models.survival.causes import find_causes
 from ...models.survival.events import Events
-from ...models.survival.late_entry import entry_warnings
+from ...models.survival.times import as_recorded, read_times
+from ...options import few
 from . import plots
-from .limits import thinnest
-from .terms import risk_analysis
+from .contrasts import compare, contrast_warnings
+from .diagnostics import follow_up_warnings
+from .kernel import Seen
+from .places import Places
+from .terms import analyse, corrected_like
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def fit_incidence(
-    events: Events, at: np.ndarray | None, subject: str, variance: str, diagnostics: dict[str, Any]
-) -> "IncidenceFit":
-    found = risk_analysis(events, at, f"{subject} (Aalen-Johansen)", variance).solve()
-    warnings = [*events.censoring.warnings, *([] if at is None else events.past_follow_up(at))]
-    places = found.analysis.context[1]
-    warnings += entry_warnings(events, places.group, places.time, thinnest(found))
-    diagnostics = diagnostics | {"events": events.table(), "rows_censored": len(events.censored)}
-    return publish(IncidenceFit, found, diagnostics, warnings)
+class _ByGroup(Fit):
+    """A fit whose terms belong to groups."""
+
+    def contrasts(self, reference: Any = None) -> Fit:
+        """Each group's terms over, and minus, those of a reference group, as a `Fit`.
+
+        Risks give `risk_ratio[group,cause,t]` and `risk_difference[group,cause,t]`, and restricted
+        means give `time_lost_ratio` and so on. Without `at`, the times are those of all groups'
+        events, for as long as every group is followed. Errors allow for fitted weights and for
+        clusters that span groups. Where a group has no events, the limits are built from its exact
+        one, as in Newcombe (1998, Statistics in Medicine 17:873).
+
+        Args:
+            reference: A value of `by`; by default, the first.
+        """
+        found = compare(self._analysis, reference).solve()
+        warnings = contrast_warnings(found, asked=self._places.at is not None)
+        return self._derived(Fit, found, warnings)
+
+    @property
+    def _places(self) -> Places:
+        return self._analysis.context
+
+    @property
+    def _events(self) -> Events:
+        return self._places.study.events
+
+    def _derived(self, kind: type[Kind], found: Evaluation, warnings: list[str]) -> Kind:
+        """A fit that keeps this one's diagnostics, and gives only the warnings that are new."""
+        given = self._diagnostics["warnings"]
+        new = [message for message in warnings if message not in given]
+        for message in new:
+            warn(message)
+        return kind(found, {**self._diagnostics, "warnings": [*given, *new]})
+
+    def _page(self) -> Page:
+        return with_censoring(self._events, super()._page())
 
 
-class IncidenceFit(Fit):
+class RestrictedMeanFit(_ByGroup):
+    """What `IncidenceFit.restricted_mean` returns: a `Fit` that also has `contrasts`."""
+
+
+class IncidenceFit(_ByGroup):
     """What `cumulative_incidence` returns: a `Fit` that also has the whole curves."""
+
+    def restricted_mean(self, tau: float | Sequence[float] | np.ndarray) -> RestrictedMeanFit:
+        """The mean time up to `tau` that is lost to each cause, and that is free of events.
+
+        `time_lost[group,cause,tau]` is the area under a cause's risk (Andersen 2013, Statistics in
+        Medicine 32:5278). `time_event_free[group,tau]` is the restricted mean survival time. It
+        counts from `start`, or else from the first entry or 0. Errors allow for fitted weights.
+
+        Args:
+            tau: A time or a list of times, whatever `at` was. Past follow-up the means are NaN.
+        """
+        own, events, asked = self._analysis, self._events, read_times("tau", tau)
+        times = np.unique(as_recorded(asked, np.append(events.time, events.origin)))
+        if (early := times <= events.origin).any():
+            raise ValueError(
+                f"tau must be after {events.origin:g}, when the curves begin; got "
+                f"{few(times[early])}."
+            )
+        analysis = corrected_like(own, analyse(self._places.study, times, means=True))
+        call = own.call and own.call.then("restricted_mean", asked)
+        found = replace(analysis, call=call).solve()
+        return self._derived(RestrictedMeanFit, found, follow_up_warnings(found))
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
         """The step functions, whatever `at` was, with pointwise intervals.
 
         The columns are group (if any), cause, time, at_risk (weighted), and those of `summary`.
         """
-        found = self._every_step
-        events, (group, cause, _, time), _ = found.analysis.context
-        table = {"group": pd.Index(events.groups)[group]} if events.group_name is not None else {}
-        table |= {"cause": pd.Index(events.causes)[cause], "time": time}
-        return pd.DataFrame(table | {"at_risk": found.details.at_risk} | found.columns(level))
+        found, events = self._every_step, self._events
+        places = found.analysis.context
+        table = (
+            {} if events.group_name is None else {"group": pd.Index(events.groups)[places.group]}
+        )
+        table |= {"cause": pd.Index(events.causes)[places.cause], "time": places.time}
+        at_risk = Seen.of(found.details).at_risk
+        return pd.DataFrame(table | {"at_risk": at_risk} | found.columns(level))
 
     def plot(
         self,
@@ -61,7 +124,7 @@ class IncidenceFit(Fit):
         """
         if terms is not None:
             return super().plot(terms, level=level, ax=ax)
-        events, table = self._analysis.context[0], self.curves(level)
+        events, table = self._events, self.curves(level)
         if cause is not None:
             chosen = [events.causes[k - 1] for k in find_causes("cause", cause, events.causes)]
             table = table[table["cause"].isin(chosen)]
@@ -69,16 +132,30 @@ class IncidenceFit(Fit):
 
     def plot_causes(self, *, level: float = 0.95) -> list["Axes"]:
         """A new figure with a panel for each cause, as in Long and Hudgens's Figure 1."""
-        return plots.panels(self.curves(level), self._analysis.context[0], level)
-
-    def _page(self) -> Page:
-        return with_censoring(self._analysis.context[0], super()._page())
+        return plots.panels(self.curves(level), self._events, level)
 
     @cached_property
     def _every_step(self) -> Evaluation:
-        own = self._analysis
-        every = risk_analysis(own.context[0], None, own.estimand, own.variance, own.terms[0].df)
-        return replace(every, inflation=own.inflation).solve()
+        if self._places.at is None:
+            return self._found
+        return corrected_like(self._analysis, analyse(self._places.study, None)).solve()
+
+
+class AdjustedIncidenceFit(IncidenceFit, WeightedFit):
+    """What `cumulative_incidence` returns with `adjust`. It also has figures of the weights."""
+
+    _role = "Group"
+
+
+def publish_risks(
+    found: Evaluation, diagnostics: dict[str, Any], warnings: Sequence[str] = ()
+) -> IncidenceFit:
+    """The fit of an analysis of risks, with the diagnostics and warnings that all of them have."""
+    study = found.analysis.context.study
+    events, kind = study.events, IncidenceFit if study.propensity is None else AdjustedIncidenceFit
+    warnings = [*events.censoring.warnings, *follow_up_warnings(found), *warnings]
+    diagnostics = diagnostics | {"events": events.table(), "rows_censored": len(events.censored)}
+    return publish(kind, found, diagnostics, warnings)
 
 
 def with_censoring(events: Events, page: Page) -> Page:

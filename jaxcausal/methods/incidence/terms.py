@@ -1,60 +1,67 @@
-"""Which risks are reported, and their names."""
+"""The analyses of risks and of restricted means: their terms and their kernels."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from ...inference.analysis import Analysis
-from ...inference.terms import Term, label, term_name
-from ...models.survival.events import Events
-from ...models.survival.late_entry import Spells
-from .kernel import Risks
-from .limits import risk_limits
+from ...inference.kernel import Kernel
+from ...inference.terms import Term, term_name
+from ...models.base import Prepared
+from ...models.survival.fitted import PreparedIncidence
+from .data import Study
+from .kernel import ComposedCurves, Curves, Risks
+from .limits import own_limits
+from .places import Places, event_times
 
-_MOST_STEPS = 1000
-
-
-class Places(NamedTuple):
-    """For each term."""
-
-    group: np.ndarray
-    cause: np.ndarray
-    step: np.ndarray
-    time: np.ndarray
+# A time lost is near 0 for a rare cause, where its distribution is skewed.
+_SCALES = {"risk": "logit", "time_lost": "log", "time_event_free": "identity"}
 
 
-def risk_analysis(
-    events: Events, at: np.ndarray | None, estimand: str, variance: str, df: float = np.inf
-) -> Analysis:
-    grids = [_event_times(events, rows) if at is None else at for rows in events.members]
+def analyse(study: Study, at: np.ndarray | None, means: bool = False) -> Analysis:
+    """The risks at some times, or the restricted `means` up to them."""
+    events = study.events
+    grids = [event_times(events, rows) if at is None else at for rows in events.members]
     longest = max(map(len, grids))
     times = np.array([np.pad(grid, (0, longest - len(grid)), mode="edge") for grid in grids])
     real = np.arange(longest) < np.array([len(grid) for grid in grids])[:, None]
-    limit = events.product_limit(times)
-    group, cause, step = np.nonzero(np.repeat(real[:, None], len(events.causes), axis=1))
-    places = Places(group, cause, step, times[group, step])
+    group, cause, step = np.nonzero(np.repeat(real[:, None], len(events.causes) + means, axis=1))
+    places = Places(study, at, means, group, cause, times[group, step])
     prefixes = [[] if events.group_name is None else [name] for name in events.groups]
-    names = [
-        term_name("risk", *prefixes[g], events.causes[c], t)
-        for g, c, t in zip(group.tolist(), cause.tolist(), places.time, strict=True)
+    terms = [
+        Term(term_name(stem, *prefixes[g], *indices), _SCALES[stem])
+        for g, (stem, indices) in zip(group, map(places.parts, range(len(group))), strict=True)
     ]
-    spells = [Spells.of(events, rows) for rows in events.members if events.entry is not None]
-    known = places.time <= events.last[group]
+    estimand = f"{study.subject} (Aalen-Johansen)"
+    if means:
+        estimand = f"Restricted means from time {events.origin:g}: {estimand}"
     return Analysis(
-        kernel=Risks(limit, events.rows, group, cause, step, known),
-        terms=[Term(name, "logit", df) for name in names],
+        kernel=_kernel(places, times, step),
+        terms=terms,
         units=events.units,
         estimand=estimand,
-        variance=variance,
-        limits=risk_limits,
-        context=(events, places, spells),
+        variance=study.variance,
+        assumptions=study.assumptions,
+        limits=own_limits,
+        context=places,
     )
 
 
-def _event_times(events: Events, rows: np.ndarray) -> np.ndarray:
-    time = events.time[rows]
-    times = np.union1d(time[events.kind[rows] > 0], time.max())
-    if len(times) > _MOST_STEPS:
-        times = times[np.linspace(0, len(times) - 1, _MOST_STEPS).round().astype(int)]
-    # Of times that a term's name cannot tell apart, the last stands for all.
-    return np.array(list({label(t): t for t in times}.values()))
+def corrected_like(model: Analysis, analysis: Analysis) -> Analysis:
+    """An analysis with any small-sample correction that `model` has."""
+    if model.inflation == analysis.inflation:
+        return analysis
+    terms = [replace(term, df=model.terms[0].df) for term in analysis.terms]
+    return replace(analysis, terms=terms, inflation=model.inflation, variance=model.variance)
+
+
+def _kernel(places: Places, times: np.ndarray, step: np.ndarray) -> Kernel:
+    events, propensity = places.study.events, places.study.propensity
+    indices = places.group, places.cause, step
+    if propensity is None and not places.means:
+        known = places.time <= events.last[places.group]
+        return Risks(events.product_limit(times), events.rows, *indices, known)
+    models: dict[str, Prepared] = {} if propensity is None else {"groups": propensity}
+    models["curves"] = replace(PreparedIncidence.of(events, times), grouped=True)
+    function = Curves(*indices, adjusted=propensity is not None, means=places.means)
+    return ComposedCurves(function, {}, models, events.rows)

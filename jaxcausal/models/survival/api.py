@@ -62,17 +62,17 @@ class Incidence(Specification):
         return [name for name in (self.time, self.event, self.by, self.entry) if name is not None]
 
     def _bind(self, frame: Frame, name: str, weights: np.ndarray) -> "BoundIncidence":
-        events, at = read_events(
+        events, at, start = read_events(
             frame,
             np.array(self.at),
+            self.start,
             time=self.time,
             event=self.event,
             by=self.by,
             entry=self.entry,
-            start=self.start,
             censored=self.censored,
         )
-        return BoundIncidence(events, at, name)
+        return BoundIncidence(events.starting(start), at, name)
 
 
 class BoundIncidence(Bound):

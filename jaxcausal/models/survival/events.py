@@ -45,6 +45,19 @@ class Events:
             return self.start
         return 0.0 if self.entry is None else float(self.entry[self.group >= 0].min())
 
+    def starting(self, start: float | None) -> "Events":
+        """The events of those who have had none by `start`."""
+        if start is None:
+            return self
+        for ended in np.flatnonzero(self.last <= start):
+            raise DataError(
+                f"Follow-up ends at {self.last[ended]:g}{self.where(ended)}, so nobody is at risk "
+                f"after start={start:g}. Choose an earlier start."
+            )
+        entry = None if self.entry is None else np.maximum(self.entry, start)
+        group = np.where(self.time > start, self.group, -1)
+        return replace(self, group=group, entry=entry, start=start)
+
     def weighted(self, weights: np.ndarray) -> "Events":
         """With other weights. A row of weight 0 takes no part."""
         return replace(self, weights=weights, group=np.where(weights > 0, self.group, -1))
@@ -139,15 +152,15 @@ class Events:
 def read_events(
     frame: Frame,
     at: np.ndarray,
+    start: float | None,
     *,
     time: Any,
     event: Any,
     by: Any,
     entry: Any,
-    start: float | None,
     censored: Any,
-) -> tuple[Events, np.ndarray]:
-    """The rows' events, and the times `at` as they tie with those of the data."""
+) -> tuple[Events, np.ndarray, float | None]:
+    """The events of all the rows; and `at` and `start` as they tie with the times of the data."""
     recorded = [frame[name].numbers() for name in (entry, time) if name is not None]
     kind, causes, censoring = read_causes(frame[event], censored)
     spans = None if entry is None else (recorded[0][kind > 0], recorded[1][kind > 0])
@@ -165,22 +178,10 @@ def read_events(
     units = find_units(frame)
     events = Events(units, exits, kind, group, causes, groups, censoring, time, by, entries)
     if start is not None:
-        events = _from(float(ties(np.array([start]))[0]), events, at)
-    return events, at
-
-
-def _from(start: float, events: Events, at: np.ndarray) -> Events:
-    """The events of those who have had none by `start`."""
-    if (at < start).any():
-        raise ValueError(f"at must not be before start, {start:g}; got {few(at[at < start])}.")
-    for ended in np.flatnonzero(events.last <= start):
-        raise DataError(
-            f"Follow-up ends at {events.last[ended]:g}{events.where(ended)}, so nobody is at risk "
-            f"after start={start:g}. Choose an earlier start."
-        )
-    entry = None if events.entry is None else np.maximum(events.entry, start)
-    group = np.where(events.time > start, events.group, -1)
-    return replace(events, group=group, entry=entry, start=start)
+        start = float(ties(np.array([start]))[0])
+        if (at < start).any():
+            raise ValueError(f"at must not be before start, {start:g}; got {few(at[at < start])}.")
+    return events, at, start
 
 
 def tied(column: Column, ties: Ties) -> np.ndarray:

@@ -38,6 +38,7 @@ class Spells:
     size: np.ndarray
     eventful: np.ndarray  # whether an event ends the spell
     filling: np.ndarray  # whether anyone enters later
+    event_free: np.ndarray  # the probability of no event by its end
 
     @classmethod
     def of(cls, events: Events, rows: np.ndarray) -> "Spells":
@@ -66,7 +67,8 @@ class Spells:
             # Once all have had an event, no later hazard can move a risk.
             size = np.where(event_free > 1e-12, effective / event_free, np.nan)
         last_entry = place[: len(rows)].max(initial=0)
-        return cls(knots[:-1], knots[1:], size, failed > 0, np.arange(len(size)) < last_entry)
+        filling = np.arange(len(size)) < last_entry
+        return cls(knots[:-1], knots[1:], size, failed > 0, filling, event_free * passing)
 
     def thinnest(self, times: np.ndarray) -> Thinnest:
         """Of all the spells that begin before each time and before the last entry."""

@@ -96,6 +96,14 @@ class Ties:
         return np.where(places < 0, times, self._new[places])
 
 
+def as_recorded(asked: np.ndarray, recorded: np.ndarray) -> np.ndarray:
+    """Each time asked for, or the one that it ties with among times that are already tied."""
+    recorded = np.unique(recorded)
+    ties = Ties(recorded, asked)
+    own = dict(zip(ties(recorded).tolist(), recorded.tolist(), strict=True))
+    return np.array([own.get(time, time) for time in ties(asked).tolist()])
+
+
 def _runs(joined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each item's run and each run's first item, given which items join the one before."""
     starts = np.append(True, ~joined)

@@ -1,0 +1,64 @@
+"""The diagnostics and warnings of risks, and of the weights that adjust them."""
+
+from typing import Any
+
+import numpy as np
+
+from ...compose.weighting import WeightReview
+from ...inference.analysis import Evaluation
+from ...models.glm.api import BoundGlm
+from ...models.survival.events import Events
+from ...models.survival.late_entry import entry_warnings, spells_by_group
+from .limits import thinnest
+from .places import Places
+
+_UNEQUAL_SELECTION = 1.1  # the ratio of two groups' probabilities of lasting until entry
+
+
+def follow_up_warnings(found: Evaluation) -> list[str]:
+    """Of times past follow-up, and of thin risk sets."""
+    places: Places = found.analysis.context
+    events, spells = places.weighted(found)
+    what = "restricted means up to" if places.means else "risks at"
+    warnings = [] if places.at is None else events.past_follow_up(places.at, what)
+    return warnings + entry_warnings(events, places.group, places.time, thinnest(found, spells))
+
+
+def review_weights(
+    found: Evaluation, model: BoundGlm, whole: Events
+) -> tuple[WeightReview, dict[str, Any], list[str]]:
+    """The review, its diagnostics and its warnings. `whole` has the events with no `start`."""
+    study, details = found.analysis.context.study, found.details
+    review = WeightReview(
+        model, details.own.weighing, whole.units.frame, whole.groups, sampling=whole.weights
+    )
+    state = details.states["groups"]
+    about, warnings = model.review(study.propensity, state)
+    separation = [message for message in warnings if "separation" in message]
+    doubts = review.warnings("group", separation)
+    fitted = review.weighted.used
+    whole = whole.weighted(fitted if whole.weights is None else fitted * whole.weights)
+    diagnostics = review.diagnostics | {"models": {model.name: about}}
+    return review, diagnostics, [*warnings, *doubts, *_unequal_selection(whole)]
+
+
+def _unequal_selection(events: Events) -> list[str]:
+    """The model of the groups sees only those who lasted until their entry.
+
+    If the group had a say in that, it is not the model of everyone's group. The data cannot tell
+    whether it had, only whether that would matter.
+    """
+    if events.entry is None:
+        return []
+    copies, lasting = events.units.frame.counts, []
+    for spells in spells_by_group(events):
+        passed = np.searchsorted(spells.end, events.entry, side="right")
+        lasting.append(np.average(np.append(1.0, spells.event_free)[passed], weights=copies))
+    if max(lasting) <= _UNEQUAL_SELECTION * min(lasting):
+        return []
+    return [
+        f"By the groups' own curves, from {min(lasting):.0%} to {max(lasting):.0%} would last "
+        "until these entry times. The weights are fitted to those who entered. That is sound if "
+        "the group takes effect only at entry. If it acted earlier, it has selected who entered, "
+        "and some confounding remains."
+    ]
