@@ -66,11 +66,20 @@ def test_the_risk_set_is_counted_in_independent_units():
 
 def test_a_brief_thin_spell_matters_only_if_it_has_an_event():
     data = simulated.cohort(0, 2000, simulated.spread)
-    summary = incidence(data).summary()
-    assert_allclose(summary[["conf_low", "conf_high"]], logit_limits(summary))
+    assert not incidence(data).diagnostics["warnings"]
+    # The thinnest twentieth of the period is passed over, and leaves about a twentieth at risk.
+    high = incidence(data.assign(event=1 * (data["time"] > 8))).summary()["conf_high"].iloc[0]
+    assert exact(130) < high < exact(70)
     data.loc[0, ["time", "event"]] = np.sort(data["entry"])[4], 1
     with pytest.warns(jc.EstimationWarning, match="holds only 4"):
         incidence(data)
+
+
+def test_a_thin_start_counts_however_long_follow_up_is():
+    data = waves(5).replace({"time": {10.0: 200.0, 9.0: 120.0}})
+    with pytest.warns(jc.EstimationWarning, match="holds only 5"):
+        high = incidence(data, at=[130, 150, 190]).summary()["conf_high"]
+    assert_allclose(high, 0.01 + 0.99 * exact(5))
 
 
 def test_entry_at_time_zero_is_no_delay():

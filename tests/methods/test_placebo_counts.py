@@ -133,6 +133,16 @@ def test_the_approximation_warns_of_small_sites(method):
         analyse(SITES.assign(outcome_events=SITES["outcome_events"] + 1), method=method)
 
 
+def test_small_sites_are_warned_of_when_given_as_estimates():
+    columns = {}
+    for side in ("outcome", "marker"):
+        events, time = SITES[f"{side}_events"] + 1, SITES[f"{side}_time"]
+        columns[f"{side}_estimate"] = np.log(events / (time - events))
+        columns[f"{side}_variance"] = 1 / events + 1 / (time - events)
+    with pytest.warns(jc.EstimationWarning, match="too few outcome events"):
+        analyse(columns)
+
+
 @pytest.mark.filterwarnings("ignore::jaxcausal.EstimationWarning")
 def test_the_papers_design_does_not_warn_of_small_sites():
     for seed in range(30):

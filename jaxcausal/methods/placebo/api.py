@@ -183,7 +183,7 @@ def counterfactual_placebo(
     residual_variance = float(found.details.residual_variance)
     warnings = [*external.warnings, *own.warnings, *target_warnings(target)]
     warnings += boundary_warnings(found, boundary, weak_prior)
-    if external.counted and method != "counts":
+    if method != "counts":
         warnings += small_counts_warnings(external.table, residual_variance)
     if target == "trial" and interval == "bootstrap":
         warnings += resampling_warnings(size)

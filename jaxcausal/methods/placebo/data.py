@@ -33,7 +33,6 @@ class CohortTable:
     table: pd.DataFrame  # for the diagnostics
     warnings: list[str]
     paired: np.ndarray  # which cohorts give both rates
-    counted: bool  # whether both came as counts or rates, and not as estimates
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ class Reader:
             events, time = pad(counts.T, fill=None).T
             arrays.append(Counted(events, time, self.rates))
         return CohortTable(
-            frame, Cohorts(*arrays), pd.DataFrame(table, frame.index), warnings, paired, counted
+            frame, Cohorts(*arrays), pd.DataFrame(table, frame.index), warnings, paired
         )
 
     def trial(self, source: Source, marker_arms: Any, levels: Levels) -> TrialTable:

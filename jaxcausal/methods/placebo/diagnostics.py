@@ -60,7 +60,7 @@ def small_counts_warnings(cohorts: pd.DataFrame, residual_variance: float) -> li
             return [
                 f"The cohorts have too few {side} events each for the normal approximation, which "
                 f"may bias their mean rate by about {np.expm1(bias):.0%}. Pass method='counts' "
-                "for the exact likelihood."
+                "with their events and person-time, for the exact likelihood."
             ]
     return []
 

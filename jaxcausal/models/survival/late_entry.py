@@ -14,7 +14,7 @@ from .events import Events
 
 _THIN_BELOW = 10  # subjects
 _GROWTH = 2.0  # a risk set counts only if entries later make it this many times as large
-_BRIEF = 0.05  # of the time since the first entry
+_BRIEF = 0.05  # of the period of entry, taken as twice the time by which half have entered
 _MOST_SPELLS = 4096
 
 
@@ -39,6 +39,7 @@ class Spells:
     eventful: np.ndarray  # whether an event ends the spell
     filling: np.ndarray  # whether anyone enters later
     event_free: np.ndarray  # the probability of no event by its end
+    brief: float  # how long the thinnest spells may together last, and be passed over
 
     @classmethod
     def of(cls, events: Events, rows: np.ndarray) -> "Spells":
@@ -68,20 +69,21 @@ class Spells:
             size = np.where(event_free > 1e-12, effective / event_free, np.nan)
         last_entry = place[: len(rows)].max(initial=0)
         filling = np.arange(len(size)) < last_entry
-        return cls(knots[:-1], knots[1:], size, failed > 0, filling, event_free * passing)
+        brief = 0.0
+        if len(rows):
+            half = np.quantile(events.entry[rows], 0.5, weights=copies, method="inverted_cdf")
+            brief = _BRIEF * 2 * (half - knots[0])
+        return cls(knots[:-1], knots[1:], size, failed > 0, filling, event_free * passing, brief)
 
-    def thinnest(self, times: np.ndarray) -> Thinnest:
-        """Of all the spells that begin before each time and before the last entry."""
-        return self._least(self.filling & (self.size >= 0), self.start, "left", times)
-
-    def thinnest_lasting(self, times: np.ndarray) -> Thinnest:
-        """The same, but without the thinnest spells as long as they are together brief.
+    def thinnest(self, times: np.ndarray, at_an_end: bool) -> Thinnest:
+        """Of the spells before each time and before the last entry, but for the very thinnest as
+        long as they are together brief. Only an exact limit counts those that hardly grow.
 
         When entry is spread over time the first subject is always alone for a moment. An event
         among very few counts however brief their spell was.
         """
         later = np.fmax.accumulate(self.size[::-1])[::-1]
-        thin = self.filling & (_GROWTH * self.size <= later)
+        thin = self.filling & (self.size >= 0 if at_an_end else _GROWTH * self.size <= later)
         struck = thin & self.eventful & (self.size < _THIN_BELOW)
         size, start = self._least(struck, self.end, "right", times)
         spells = np.flatnonzero(thin)
@@ -89,7 +91,7 @@ class Spells:
         begins, ends = self.start[spells], self.end[spells]
         for number, time in enumerate(times if len(spells) else ()):
             spent = np.cumsum(np.clip(time, begins, ends) - begins)
-            place = np.searchsorted(spent, _BRIEF * max(time - self.start[0], 0), "right")
+            place = np.searchsorted(spent, self.brief, "right")
             if place < len(spells) and self.size[spells[place]] < size[number]:
                 size[number], start[number] = self.size[spells[place]], begins[place]
         return Thinnest(size, start)
@@ -107,13 +109,13 @@ class Spells:
 def thinnest_so_far(
     by_group: Sequence[Spells], group: np.ndarray, time: np.ndarray, at_an_end: np.ndarray
 ) -> Thinnest:
-    """For each term. A risk of 0 or 1 is `at_an_end`: its exact limit passes over no spell."""
+    """For each term. A risk of 0 or 1 is `at_an_end`."""
     size, start = np.full(len(time), np.inf), np.full(len(time), np.nan)
     for number, spells in enumerate(by_group):
-        for exact, find in ((True, spells.thinnest), (False, spells.thinnest_lasting)):
+        for exact in (True, False):
             terms = (group == number) & (at_an_end == exact)
             times, place = np.unique(time[terms], return_inverse=True)
-            size[terms], start[terms] = (part[place] for part in find(times))
+            size[terms], start[terms] = (part[place] for part in spells.thinnest(times, exact))
     return Thinnest(size, start)
 
 
