@@ -1,5 +1,8 @@
 """Subjects' rows in order of visit: the checks on them, and `lag` and `past_mean`."""
 
+from collections.abc import Mapping
+from copy import copy
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -23,7 +26,7 @@ class History:
         self.subjects = pd.Index(names, name="subject", tupleize_cols=False)
         self.visit, self.visits = frame[visit].ranks()  # each row's position in the schedule
         # By column, the rows at which it has a meaning. Elsewhere a gap counts as 0 in histories.
-        self.in_question: dict[Any, np.ndarray] = {}
+        self.in_question: Mapping[Any, np.ndarray] = {}
         self.order = np.lexsort((self.visit, self.subject))  # the rows by subject and visit
 
         later, earlier = self.order[1:], self.order[:-1]
@@ -37,6 +40,18 @@ class History:
             f"Column {visit!r} skips a visit",
             "Add a row for each missed visit, or end the subject's rows before the gap.",
         )
+
+    def asking(self, name: Any, rows: np.ndarray) -> "History":
+        """The same history, with the column `name` in question only at the `rows` of a mask."""
+        other = copy(self)
+        other.in_question = MappingProxyType({**self.in_question, name: read_only(rows)})
+        return other
+
+    def restarted(self, place: int) -> "History":
+        """The same history, but from that place in the schedule on, no row sees those before it."""
+        other = copy(self)
+        other.previous = np.where(self.visit == place, -1, self.previous)
+        return other
 
     def refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
         """Raise a `DataError` that names the subjects of the `bad` rows, if there are any."""
@@ -63,10 +78,18 @@ class History:
 
     def past_mean(self, x: Any, k: int = 1) -> np.ndarray:
         """The subject's mean over the visits up to `k` before; 0 where there is none."""
-        by_subject = pd.Series(_numbers(x)[self.order]).groupby(self.subject[self.order])
+        spell = np.cumsum(self.previous[self.order] < 0)  # the subject, but for a restart
+        by_spell = pd.Series(_numbers(x)[self.order]).groupby(spell)
         means = np.empty(len(self.order))
-        means[self.order] = by_subject.cumsum() / (by_subject.cumcount() + 1)
+        means[self.order] = by_spell.cumsum() / (by_spell.cumcount() + 1)
         return self.lag(means, k)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view that cannot be written to, for an array that many share."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _numbers(x: Any) -> np.ndarray:

@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxcausal as jc
+from jaxcausal.methods.direct.visits.data import read_study
 from jaxcausal.methods.direct.visits.model_checks import numerator_warnings
-from jaxcausal.methods.direct.visits.models import Parsed
-from jaxcausal.methods.direct.visits.panel import read_panel
 from tests import support
 
 SIZE, VISITS = 12_000, (1, 2, 3)
@@ -169,15 +168,10 @@ def test_subjects_on_a_lasting_treatment_at_enrolment_are_warned_of():
     ],
 )
 def test_a_numerator_may_read_only_what_the_hazard_model_does(numerator, model, fault):
-    weight = Parsed(jc.WeightModel("use ~ risky", numerator=numerator))
-    structural = Parsed(jc.HazardModel(model))
+    weight = jc.WeightModel("use ~ risky", numerator=numerator)
     data = cohort().query("id < 300").eval("month = 3 * visit")
-    roles = {"subject": "id", "time": "visit", "arm": None, "start": None}
-    panel = read_panel(
-        data, [weight], structural, ["use"], enrolment="regime", missing="error", **roles
-    )
-    parts = panel.cut(weight, "numerator"), panel.cut(structural, "hazard")
-    said = " ".join(numerator_warnings(panel, *parts, ["use"]))
+    study = read_study(data, weight, jc.HazardModel(model), REGIMES, subject="id", time="visit")
+    said = " ".join(numerator_warnings(study.panel, study.stacks[1][0], study.hazard, ["use"]))
     assert fault in said if fault else said == ""
 
 

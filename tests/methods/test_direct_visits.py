@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.api import families
 
 import jaxcausal as jc
+from jaxcausal.frames.history import History
 from tests import support
 
 PLANS = {"never": [0, 0], "late": [0, 1], "always": [1, 1]}
@@ -102,6 +103,30 @@ def test_the_truth_is_recovered_where_the_unweighted_analysis_is_biased(fit):
 def test_a_regime_may_be_given_by_visit(cohort, fit):
     regimes = {name: {"use": {2: plan[1], 1: plan[0]}} for name, plan in PLANS.items()}
     support.assert_same_fit(analyse(cohort, regimes=regimes), fit)
+
+
+@pytest.mark.parametrize("dropped", [0, 1])
+def test_the_data_are_read_once_and_again_only_if_rows_are_dropped(cohort, monkeypatch, dropped):
+    histories, conditions, construct = [], [], History.__init__
+
+    def counted(self, frame, visit):
+        histories.append(len(frame))
+        construct(self, frame, visit)
+
+    def noted(name):
+        conditions.append(name)
+        return 1.0
+
+    monkeypatch.setattr(History, "__init__", counted)
+    monkeypatch.setattr(np, "noted", noted, raising=False)
+    data = cohort.assign(ill=cohort["ill"].mask(cohort.index >= len(cohort) - dropped))
+    weights = [jc.WeightModel(text, where="visit >= np.noted('w')") for text in MODELS.values()]
+    model = jc.HazardModel("y ~ use * lag(use)", where="stayed == np.noted('h')")
+    analyse(data, weights=weights, hazard=model, missing="drop")
+    passes = [len(data), len(data) - 1][: 1 + dropped]
+    # The regimes are laid out on two rows of their own, one for each visit.
+    assert histories == [*passes, 2]
+    assert conditions == ["w", "h"] * len(passes) + ["h"] * len(PLANS)
 
 
 def test_a_regime_with_no_events_has_a_risk_of_0_and_an_interval(cohort):

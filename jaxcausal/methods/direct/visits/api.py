@@ -7,34 +7,25 @@ from typing import Any, Literal
 import numpy as np
 
 from ....compose.weighting import cap
-from ....errors import DataError, EstimationError
 from ....frames.frame import Data, Levels, Missing
-from ....frames.units import find_units
-from ....inference.analysis import Analysis, Evaluation, describe_variance
+from ....frames.panel.regimes import Regimes
+from ....inference.analysis import Analysis, describe_variance
 from ....inference.contrasts import EdgeLimits, Report
 from ....inference.fit import publish
 from ....inference.terms import label
 from ....models.weights.diagnostics import Weighted
 from ....options import check_choice, few
-from ....runtime.rows import Rows
 from ....runtime.status import Status
+from .data import read_study
 from .diagnostics import (
-    factors_by_row,
     few_events_warnings,
-    fitted_hazards,
-    model_diagnostics,
-    visit_diagnostics,
-    weight_model_diagnostics,
+    review,
 )
-from .dropout import follow_up, set_dropout_aside
-from .enrolment import enrolment_warnings
-from .kernel import Factors, Hazards, Longitudinal
-from .model_checks import check_roles, numerator_warnings
-from .models import HazardModel, Parsed, WeightModel
-from .panel import GroupedDesign, Panel, read_panel
-from .persistence import persistence_warnings
-from .regimes import Regimes, Scenarios, fixed_columns, lay_out
+from .grouped import GroupedDesign
+from .kernel import Longitudinal
+from .models import HazardModel, WeightModel
 from .result import LongitudinalDirectEffectFit, RiskTable, VisitContext
+from .scenarios import Scenarios
 
 
 def longitudinal_direct_effect(
@@ -93,54 +84,28 @@ def longitudinal_direct_effect(
     """
     check_choice("enrolment", enrolment, ("regime", "confounder"))
     assumptions = {"truncate": cap(truncate)}
-    models, structural = _parse(weights, hazard)
-    fixed = fixed_columns(regimes, [subject, time, arm, structural.name])
-    panel = read_panel(
+    study = read_study(
         data,
-        models,
-        structural,
-        fixed,
+        weights,
+        hazard,
+        regimes,
+        subject=subject,
         time=time,
         arm=arm,
         start=start,
-        enrolment=enrolment,
-        subject=subject,
+        restart=enrolment == "confounder",
         cluster=cluster,
         levels=levels,
         missing=missing,
     )
-    warnings = check_roles(models, structural, fixed, arm)
-    dropout = set_dropout_aside(panel, models, structural, regimes)
-    frame, history = panel.frame, panel.history
-    units = find_units(frame)
-    group, arms = np.zeros(len(frame), int), []
-    if arm is not None:
-        group, arms = frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]
-        history.require_constant(group, arm)
-
-    # Formulas with the same groups and role have models of like size, and share a stack.
-    stacks: dict[tuple, list[GroupedDesign]] = {}
-    for model in models:
-        for role in ("denominator", "numerator")[: 1 + bool(model.numerator)]:
-            stacks.setdefault((role, frozenset(model.by)), []).append(panel.cut(model, role))
-    strata = panel.cut(structural, "hazard")
-    scenarios = lay_out(panel, strata, regimes, arm)
-    tallies = _tallies(panel, strata.response, dropout, group)
-    defined = _defined(scenarios, tallies, structural)
+    panel, models, strata, scenarios = study.panel, study.models, study.hazard, study.scenarios
+    structural, arms, units = strata.model, study.arms, study.units
 
     layout = RiskTable(panel.visits, arms, list(regimes))
     report = layout.report(panel.visits[-1:])
-    unit = None if cluster is None else history.require_constant(np.asarray(units.of_row), cluster)
-    kernel = Longitudinal(
-        tuple(Factors.of(panel, parts) for parts in stacks.values()),
-        Hazards.of(panel, strata, scenarios),
-        Rows.of(unit),
-        tallies,
-        defined,
-        report.picks,
-    )
+    kernel = Longitudinal.of(study, report.picks)
     event = f"{structural.name} by {time} {label(panel.visits[-1])}"
-    held = " and ".join(map(str, fixed))
+    held = " and ".join(map(str, study.fixed))
     coded = f", {label(arms[1])} against {label(arms[0])}," if arms else ""
     found = Analysis(
         kernel=kernel,
@@ -165,101 +130,23 @@ def longitudinal_direct_effect(
         },
     ).evaluate()
 
-    parts = list(stacks.values())
-    factors = factors_by_row(parts, found.details)
-    faults, treatments = [], {*fixed, *(model.name for model in models)}
-    for part in (part for stack in parts for part in stack):
-        if part.role == "numerator":
-            warnings += numerator_warnings(panel, part, strata, treatments)
-        else:
-            faults += persistence_warnings(panel, part, 1 / factors[part.model, part.role])
-    _require_estimate(found, faults)
-
-    raw = found.details.weights.raw.ravel()[panel.cell]
-    weighted = Weighted(raw, np.minimum(raw, found.assumptions["truncate"]))
-    used = panel.active & panel.applies(structural)
-    diagnostics = visit_diagnostics(panel, weighted, used, group, layout, scenarios.followed)
-    more, observed = weight_model_diagnostics(panel, weighted, parts, factors)
-    diagnostics["models"], notes = model_diagnostics([*parts, [strata]], kernel, found.details)
-    if panel.lead:
-        hazards = fitted_hazards(strata, kernel, found.details)
-        fitted = [part for stack in parts for part in stack]
-        warnings += enrolment_warnings(panel, fitted, strata, fixed, weighted.used, hazards)
-    warnings += [*faults, *scenarios.warnings, *notes, *weighted.take(used).warnings()]
-    warnings += weighted.take(used).cap_warnings(_cap_remedy(models))
-    warnings += few_events_warnings(found, report.named("risk"), weighted.used[used])
+    diagnostics, warnings, weighted, observed = review(study, kernel, found, layout)
+    warnings += few_events_warnings(found, report.named("risk"), weighted.used[study.used])
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
         warnings.append(
             f"There is no estimate of {few(lost)}: the data have no rows, or no variation, from "
             "which to predict the hazard at some visit of that arm and regime."
         )
 
-    sizes = _effective_sizes(strata, scenarios, weighted, tallies)
+    sizes = _effective_sizes(strata, scenarios, weighted, study.tallies)
     limits = EdgeLimits(report.picks, sizes)
     context = VisitContext(
-        observed, None, layout, sizes, _coefficients(strata, len(defined)), time, arm
+        observed, None, layout, sizes, _coefficients(strata, len(study.defined)), time, arm
     )
     found = replace(found, analysis=replace(found.analysis, limits=limits, context=context))
-    diagnostics = frame.diagnostics | diagnostics | more
     return publish(
         LongitudinalDirectEffectFit, found, diagnostics, warnings + limits.warnings(found)
     )
-
-
-def _parse(weights: Any, hazard: Any) -> tuple[list[Parsed], Parsed]:
-    listed = (
-        list(weights) if isinstance(weights, list | tuple) else [weights] * (weights is not None)
-    )
-    if not all(isinstance(model, WeightModel) for model in listed):
-        raise TypeError("weights must be a list of WeightModel, such as WeightModel('use ~ age').")
-    if not isinstance(hazard, HazardModel):
-        raise TypeError("hazard must be a HazardModel, such as HazardModel('event ~ visit + use').")
-    return [Parsed(model) for model in listed], Parsed(hazard)
-
-
-def _require_estimate(found: Evaluation, faults: Sequence[str]) -> None:
-    """If there is no estimate, a fault in the weight models is the likeliest cause."""
-    if faults and found.status != Status.OK:
-        raise EstimationError(f"There is no estimate. {' '.join(faults)}")
-    found.checked()
-
-
-def _cap_remedy(models: Sequence[Parsed]) -> str:
-    if bare := dict.fromkeys(model.name for model in models if model.numerator is None):
-        return (
-            f"Unstabilized weights grow with every visit: give the model for {few(bare)} a "
-            'numerator, such as numerator="1", and raise or remove the cap.'
-        )
-    return "Raise or remove the cap, and check positivity in diagnostics."
-
-
-def _tallies(
-    panel: Panel, outcome: np.ndarray, dropout: np.ndarray, group: np.ndarray
-) -> np.ndarray:
-    """Events and rows at risk, by visit by arm by subject."""
-    rows = follow_up(panel, outcome, dropout)
-    tallies = np.zeros((2, panel.shape[0], group.max() + 1, panel.shape[1]))
-    visit, subject = np.divmod(panel.cell[rows], panel.shape[1])
-    tallies[0, visit, group[rows], subject] = outcome[rows] == 1
-    tallies[1, visit, group[rows], subject] = 1
-    return tallies
-
-
-def _defined(scenarios: Scenarios, tallies: np.ndarray, hazard: Parsed) -> np.ndarray:
-    """Which of the kernel's risks have an estimate."""
-    if not tallies[0].any():
-        raise DataError(f"Column {hazard.name!r} has no events from the start on.")
-    used = np.unique(scenarios.kind[scenarios.kind >= 0])
-    known = np.moveaxis(scenarios.stratum[..., used], 2, 0) >= 0
-    predicted = np.logical_and.accumulate(known.all(axis=-1))
-    if not predicted[-1].any():
-        raise DataError(
-            f"The data cannot predict the hazard under any regime: some stratum of "
-            f"by={list(hazard.by)!r} has no rows, or in it {hazard.formula.text!r} has a term that "
-            "does not vary. Use fewer terms or strata, or end follow-up sooner."
-        )
-    followed = np.logical_or.accumulate(tallies[1].any(axis=-1)[::-1])[::-1]
-    return np.append(predicted, followed)
 
 
 def _effective_sizes(

@@ -1,28 +1,88 @@
 """Diagnostics of the longitudinal analysis. Tables by row hold the rows from the start on."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from ....errors import EstimationError
+from ....frames.panel.panel import Panel
+from ....frames.panel.regimes import followers
 from ....inference.analysis import Evaluation
 from ....models.weights import diagnostics as weighting
 from ....models.weights.diagnostics import Weighted
 from ....models.weights.tables import positivity, table
 from ....options import few
+from ....runtime.status import Status
 from ..diagnostics import separated_terms
-from .kernel import Longitudinal, VisitDetails
-from .models import Parsed
-from .panel import GroupedDesign, Panel
+from .data import Study
+from .enrolment import enrolment_warnings
+from .grouped import GroupedDesign
+from .kernel import Longitudinal, VisitDetails, Weights
+from .model_checks import numerator_warnings
+from .models import VisitModel
+from .persistence import persistence_warnings
 from .result import RiskTable
 
 Stacks = Sequence[Sequence[GroupedDesign]]  # in the kernel's order
 
 _FEW_EVENTS = 8  # effective events behind a risk; with about half as many, intervals undercover
 _UNEQUAL = 0.5  # the weights' coefficient of variation
+
+
+class Review(NamedTuple):
+    diagnostics: dict[str, Any]
+    warnings: list[str]
+    weighted: Weighted  # by row
+    observed: pd.DataFrame  # the columns that have a weight model
+
+
+def review(study: Study, kernel: Longitudinal, found: Evaluation, layout: RiskTable) -> Review:
+    """What the full fit shows of the weights and the models; an error if there is no estimate."""
+    panel, hazard, used = study.panel, study.hazard, study.used
+    parts = [part for stack in study.stacks for part in stack]
+    factors = factors_by_row(study.stacks, found.details.weights)
+    warnings, faults = list(study.warnings), []
+    treatments = {*study.fixed, *(model.name for model in study.models)}
+    for part in parts:
+        if part.role == "numerator":
+            warnings += numerator_warnings(panel, part, hazard, treatments)
+        else:
+            faults += persistence_warnings(panel, part, 1 / factors[part.model, part.role])
+    _require_estimate(found, faults)
+
+    raw = found.details.weights.raw.ravel()[panel.cell]
+    weighted = Weighted(raw, np.minimum(raw, found.assumptions["truncate"]))
+    followed = np.stack([followers(panel, schedule) for schedule in study.schedules])
+    diagnostics = visit_diagnostics(panel, weighted, used, study.group, layout, followed)
+    more, observed = weight_model_diagnostics(panel, weighted, study.stacks, factors)
+    stacks = [*study.stacks, [hazard]]
+    diagnostics["models"], notes = model_diagnostics(stacks, kernel, found.details)
+    if panel.lead:
+        hazards = fitted_hazards(hazard, kernel, found.details)
+        warnings += enrolment_warnings(panel, parts, hazard, study.fixed, weighted.used, hazards)
+    warnings += [*faults, *study.scenarios.warnings, *notes, *weighted.take(used).warnings()]
+    warnings += weighted.take(used).cap_warnings(_cap_remedy(study.models))
+    return Review(panel.frame.diagnostics | diagnostics | more, warnings, weighted, observed)
+
+
+def _require_estimate(found: Evaluation, faults: Sequence[str]) -> None:
+    """If there is no estimate, a fault in the weight models is the likeliest cause."""
+    if faults and found.status != Status.OK:
+        raise EstimationError(f"There is no estimate. {' '.join(faults)}")
+    found.checked()
+
+
+def _cap_remedy(models: Sequence[VisitModel]) -> str:
+    if bare := dict.fromkeys(model.name for model in models if model.numerator is None):
+        return (
+            f"Unstabilized weights grow with every visit: give the model for {few(bare)} a "
+            'numerator, such as numerator="1", and raise or remove the cap.'
+        )
+    return "Raise or remove the cap, and check positivity in diagnostics."
 
 
 def visit_diagnostics(
@@ -37,11 +97,11 @@ def visit_diagnostics(
 
     Summaries are of the `used` rows, the hazard model's: a row of dropout has a large, idle weight.
     """
-    weights, followers = {}, {}
+    weights, counts = {}, {}
     for number, arm in enumerate([(arm,) for arm in layout.arms] or [()]):
         for place, visit in enumerate(panel.visits, panel.lead):
             rows = (group == number) & (panel.history.visit == place)
-            followers[*arm, visit] = followed[:, rows].sum(axis=1)
+            counts[*arm, visit] = followed[:, rows].sum(axis=1)
             if (rows & used).any():
                 weights[*arm, visit] = weighted.take(rows & used).summary()
     names = ["arm", "visit"] if layout.arms else ["visit"]
@@ -50,14 +110,14 @@ def visit_diagnostics(
     return weighted.take(used).overall(panel.frame.index[used]) | {
         "weights": by_row.iloc[panel.active],
         "weights_by_visit": table(weights, names),
-        "followers": table(followers, names).set_axis(regimes, axis=1),
+        "followers": table(counts, names).set_axis(regimes, axis=1),
     }
 
 
-def factors_by_row(stacks: Stacks, details: VisitDetails) -> dict[tuple[Parsed, str], np.ndarray]:
+def factors_by_row(stacks: Stacks, weights: Weights) -> dict[tuple[VisitModel, str], np.ndarray]:
     """For each weight model and role, what it multiplies each row's weight by."""
     factor = {}
-    for parts, values in zip(stacks, details.weights.factors, strict=True):
+    for parts, values in zip(stacks, weights.factors, strict=True):
         models = iter(values)
         for part in parts:
             factor[part.model, part.role] = by_model = np.ones(len(part.response))
@@ -79,7 +139,10 @@ def fitted_hazards(
 
 
 def weight_model_diagnostics(
-    panel: Panel, weighted: Weighted, stacks: Stacks, factor: dict[tuple[Parsed, str], np.ndarray]
+    panel: Panel,
+    weighted: Weighted,
+    stacks: Stacks,
+    factor: dict[tuple[VisitModel, str], np.ndarray],
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """Fitted probabilities, positivity and balance; and by row, the values that were observed."""
     fitted: dict[str, np.ndarray] = {}

@@ -8,36 +8,34 @@ import numpy as np
 import pandas as pd
 
 from ....frames.column import Column
+from ....frames.panel.panel import Panel
+from ....frames.panel.regimes import Schedule
 from ....frames.tidy import tidy
-from .models import Parsed
-from .panel import Panel
-from .regimes import Regimes, schedules
+from .models import VisitModel
 
 _EVIDENCE = 5  # rows or expected events, below which a pattern may be a coincidence
 
 
 def set_dropout_aside(
-    panel: Panel, weights: Sequence[Parsed], hazard: Parsed, regimes: Regimes
-) -> np.ndarray:
-    """Find the rows of dropout, clear their codes from the panel's outcome, and check the rest."""
-    plans = schedules(panel, regimes)
+    panel: Panel, weights: Sequence[VisitModel], hazard: VisitModel, plans: Sequence[Schedule]
+) -> tuple[Panel, np.ndarray]:
+    """The panel without dropout's codes in its outcome, and a mask of the rows of dropout."""
     held = {name: np.concatenate([plan[name].keys() for plan in plans]) for name in plans[0]}
     dropout = _dropout_rows(panel, weights, hazard, held)
-    outcome = _without_codes(panel, hazard.name, dropout & ~panel.applies(hazard))
-    panel.frame = replace(panel.frame, columns={**panel.frame.columns, hazard.name: outcome})
+    outcome = _without_codes(panel, hazard.name, dropout & ~panel.holds(hazard.where))
     panel.history.require_last(np.where(dropout, 0, outcome.binary()), hazard.name)
-    return dropout
+    return panel.with_column(outcome), dropout
 
 
 def _dropout_rows(
-    panel: Panel, weights: Sequence[Parsed], hazard: Parsed, held: Mapping[str, np.ndarray]
+    panel: Panel, weights: Sequence[VisitModel], hazard: VisitModel, held: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """A mask of the rows at which some column has a value that ends follow-up.
 
     The column is one that the hazard model's `where` or all the regimes hold at another value, or
     one with a weight model. `held` has the values that the regimes give to each of their columns.
     """
-    fitted = panel.active & panel.applies(hazard)
+    fitted = panel.rows(hazard.where)
     dropout = np.zeros(len(fitted), bool)
     for name in {*hazard.conditions, *held, *(model.name for model in weights)} - {hazard.name}:
         values = panel.frame[name].keys()

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from ....frames.panel.panel import Panel
 from ....options import few
-from .panel import GroupedDesign, Panel
+from .grouped import GroupedDesign
 
 _LEVEL = 0.002  # of each test, so that a sound analysis is rarely warned
 
@@ -41,7 +42,7 @@ def enrolment_warnings(
         gated = any(m.model.where and name in m.model.where.past for m in models)
         exempt = gated & np.all([m.group_of[entry] < 0 for m in models], axis=0)
         exempt &= ~np.isnan(models[0].response[entry])
-        read = panel.regime_history is history and any(
+        read = not panel.restarts and any(
             name in factor.past
             for part in (hazard, *numerators)
             for factor in part.design.formula.factors.values()

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ....frames.panel.panel import Panel
 from ....inference.contrasts import Picks, snap
 from ....inference.kernel import Assumptions, Kernel, Result
 from ....models.glm.families import expit
@@ -26,8 +27,9 @@ from ....runtime.padding import Held, bucket, pad
 from ....runtime.rows import Rows
 from ....runtime.safe import ratio
 from ....runtime.status import Status, fail_if, first_failure
-from .panel import GroupedDesign, Panel
-from .regimes import Scenarios
+from .data import Study
+from .grouped import GroupedDesign
+from .scenarios import Scenarios
 
 _EMPTY = 2  # a trouble that outranks an undetermined prediction, which is 1
 
@@ -210,6 +212,12 @@ class Longitudinal(Kernel):
     defined: Held  # for each of the risks, whether the full data have an estimate
     picks: Picks
     warm: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, study: Study, picks: Picks) -> "Longitudinal":
+        factors = tuple(Factors.of(study.panel, parts) for parts in study.stacks)
+        hazards = Hazards.of(study.panel, study.hazard, study.scenarios)
+        return cls(factors, hazards, Rows.of(study.unit), study.tallies, study.defined, picks)
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         subjects = self.subjects.weights(weights)

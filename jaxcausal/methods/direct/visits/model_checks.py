@@ -8,16 +8,17 @@ import pandas as pd
 
 from ....errors import DataError
 from ....frames.expression import Expression, Variable
+from ....frames.panel.panel import Panel
 from ....models.glm.setup import distinct_rows
 from ....options import few
-from .models import Parsed
-from .panel import GroupedDesign, Panel
+from .grouped import GroupedDesign
+from .models import VisitModel
 
 Reading = tuple[str, int]  # a column, and how many visits before the row's own
 
 
 def check_roles(
-    models: Sequence[Parsed], hazard: Parsed, fixed: Sequence[str], arm: str | None
+    models: Sequence[VisitModel], hazard: VisitModel, fixed: Sequence[str], arm: str | None
 ) -> list[str]:
     """Warnings about columns that a model lacks, or that have a model and no use."""
     if arm is not None and arm not in hazard.inputs:

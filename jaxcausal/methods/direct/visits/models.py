@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from ....errors import DataError
 from ....frames.expression import Expression
 from ....frames.formula import Formula
+from ....frames.panel.request import Uses
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,10 @@ class WeightModel:
     where: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "by", Parsed(self).by)
+        object.__setattr__(self, "by", self._parse().by)
+
+    def _parse(self) -> "VisitModel":
+        return VisitModel.parse(self.formula, self.by, self.where, numerator=self.numerator)
 
 
 @dataclass(frozen=True)
@@ -55,47 +60,57 @@ class HazardModel:
     where: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "by", Parsed(self).by)
+        object.__setattr__(self, "by", self._parse().by)
+
+    def _parse(self) -> "VisitModel":
+        return VisitModel.parse(self.formula, self.by, self.where, controlled=True)
 
 
-class Parsed:
-    """Either kind of model, parsed."""
+@dataclass(frozen=True, eq=False)
+class VisitModel(Uses):
+    """A model over visits, parsed."""
 
-    def __init__(self, model: WeightModel | HazardModel) -> None:
-        self.formula = Formula(model.formula)
-        self.name = modelled_column(self.formula)
-        self.where = None if model.where is None else Expression.parse(model.where)
-        by = [model.by] if isinstance(model.by, str) else model.by
-        self.by = tuple(dict.fromkeys(() if by is None else by))
+    formula: Formula
+    numerator: Formula | None
 
-        self.numerator = None
-        if (text := getattr(model, "numerator", None)) is not None:
-            self.numerator = Formula(text, response="~" in str(text).lstrip()[1:])
-            if self.numerator.response and modelled_column(self.numerator) != self.name:
-                raise DataError(f"The numerator {text!r} must be a model for {self.name!r} too.")
-
-        formulas = [self.formula, *filter(None, [self.numerator])]
-        self.factors = [factor for formula in formulas for factor in formula.factors.values()]
-        self._denominator = self.formula if isinstance(model, WeightModel) else None
-
-    def reads_enrolment(self, expression: Expression) -> bool:
-        """Whether one of its expressions sees the rows before the start under every option."""
-        factors = self._denominator.factors.values() if self._denominator else ()
-        return any(expression is own for own in (self.where, *factors))
+    @classmethod
+    def parse(
+        cls,
+        formula: str,
+        by: str | Sequence[str] | None,
+        where: str | None,
+        *,
+        numerator: str | None = None,
+        controlled: bool = False,
+    ) -> "VisitModel":
+        """With `controlled`, the formula reads the history that regimes set. A numerator does."""
+        main = Formula(formula)
+        name = modelled_column(main)
+        condition = None if where is None else Expression.parse(where)
+        groups = tuple(dict.fromkeys([by] if isinstance(by, str) else () if by is None else by))
+        own, stabilizer = list(main.factors.values()), None
+        if numerator is not None:
+            stabilizer = Formula(numerator, response="~" in str(numerator).lstrip()[1:])
+            if stabilizer.response and modelled_column(stabilizer) != name:
+                raise DataError(f"The numerator {numerator!r} must be a model for {name!r} too.")
+        stabilizing = list(stabilizer.factors.values()) if stabilizer else []
+        reads = ([], own + stabilizing) if controlled else (own, stabilizing)
+        return cls(name, groups, condition, *reads, main, stabilizer)
 
     @property
     def inputs(self) -> list[str]:
         """The columns that the main formula's fit is conditional on, but for `where`."""
         return list(dict.fromkeys([*self.formula.predictors, *self.by]))
 
-    @property
-    def conditions(self) -> list[str]:
-        return [] if self.where is None else self.where.columns
 
-    @property
-    def columns(self) -> list[str]:
-        used = [name for factor in self.factors for name in factor.columns]
-        return list(dict.fromkeys([self.name, *used, *self.by, *self.conditions]))
+def parse_weights(weights: Any) -> list[VisitModel]:
+    """A front door's `weights`: a `WeightModel`, a list of them, or None."""
+    listed = (
+        list(weights) if isinstance(weights, list | tuple) else [weights] * (weights is not None)
+    )
+    if not all(isinstance(model, WeightModel) for model in listed):
+        raise TypeError("weights must be a list of WeightModel, such as WeightModel('use ~ age').")
+    return [model._parse() for model in listed]
 
 
 def modelled_column(formula: Formula) -> str:

@@ -11,7 +11,8 @@ from scipy.special import pdtr
 from ....errors import DataError
 from ....frames.design import condition
 from ....frames.expression import Expression
-from .panel import GroupedDesign, Panel
+from ....frames.panel.panel import Panel
+from .grouped import GroupedDesign
 
 _RARE = 0.2  # changes, as a share of those that the model expects
 _COINCIDENCE = 1e-3  # the Poisson probability of so few

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,13 @@ import pandas as pd
 from ....errors import DataError
 from ....frames.column import Column
 from ....frames.design import MAX_CELLS, condition
-from ....frames.frame import Frame
 from ....frames.history import History
+from ....frames.panel.panel import Panel
+from ....frames.panel.regimes import Schedule, under
 from ....models.glm.prediction import estimable
 from ....models.glm.setup import distinct_rows
 from ....options import few
-from .panel import GroupedDesign, Panel, group_keys
-
-Regimes = Mapping[Any, Mapping[str, Any]]
+from .grouped import GroupedDesign, group_keys
 
 
 @dataclass(frozen=True)
@@ -28,37 +26,15 @@ class Scenarios:
     kind: np.ndarray  # by subject; -1 for one whose event came before the start
     design: np.ndarray  # arm by regime by visit by kind by column
     stratum: np.ndarray  # arm by regime by visit by kind; -1 where the data cannot predict it
-    followed: np.ndarray  # regime by row: whether the subject has kept to it from the start
     warnings: list[str]
 
 
-def fixed_columns(regimes: Regimes, reserved: Sequence[Any]) -> list[str]:
-    """The columns that the regimes set."""
-    plans = list(regimes.values()) if isinstance(regimes, Mapping) else []
-    if not plans or not all(isinstance(plan, Mapping) and plan for plan in plans):
-        raise DataError(
-            "regimes must name each regime and the values that it sets, as in "
-            "{'never': {'condom': 0}, 'always': {'condom': 1}}."
-        )
-    if odd := {name for plan in plans for name in plan.keys() ^ plans[0].keys()}:
-        raise DataError(f"Every regime must set the same columns, but only some set {few(odd)}.")
-    for name in set(plans[0]) & set(reserved):
-        raise DataError(f"A regime cannot set {name!r}: it is the subject, time, arm or outcome.")
-    return list(plans[0])
-
-
-def schedules(panel: Panel, regimes: Regimes) -> list[dict[str, Column]]:
-    """For each regime, its columns with a row for each visit."""
-    return [
-        {name: _schedule(panel, regime, panel.frame[name], value) for name, value in plan.items()}
-        for regime, plan in regimes.items()
-    ]
-
-
-def lay_out(panel: Panel, hazard: GroupedDesign, regimes: Regimes, arm: str | None) -> Scenarios:
+def lay_out(
+    panel: Panel, hazard: GroupedDesign, regimes: Mapping[Any, Schedule], arm: str | None
+) -> Scenarios:
     frame, history, model = panel.frame, panel.history, hazard.model
     visits = len(history.visits)
-    plans = schedules(panel, regimes)
+    plans = list(regimes.values())
     others = [c for c in dict.fromkeys([*model.inputs, *model.conditions]) if c not in plans[0]]
     common, baseline, warnings = _other_columns(panel, hazard, [c for c in others if c != arm])
 
@@ -77,9 +53,9 @@ def lay_out(panel: Panel, hazard: GroupedDesign, regimes: Regimes, arm: str | No
     visit, subject = (x.ravel() for x in np.indices((visits, len(examples))))
     base = frame.take(entry[examples][subject])
     ids = Column("subject", base.index, None, subject, tuple(range(len(examples))), factor=True)
-    base = _with(replace(base, ids={"subject": ids}), common, visit)
+    base = under(replace(base, ids={"subject": ids}), common, visit)
     past = History(base, panel.time)
-    regime_past = panel.from_start(base, past)
+    regime_past = panel.from_start(past)
     later = visit >= panel.lead
     arms: list[dict[str, Column]] = [{}]
     if arm is not None:
@@ -88,8 +64,8 @@ def lay_out(panel: Panel, hazard: GroupedDesign, regimes: Regimes, arm: str | No
 
     designs, strata = [], []
     for assigned in arms:
-        for regime, plan in zip(regimes, plans, strict=True):
-            world = _with(base, assigned | plan, visit)
+        for regime, plan in regimes.items():
+            world = under(base, {**assigned, **plan}, visit)
             if model.where is not None and not condition(world, model.where, past)[later].all():
                 raise DataError(
                     f"Under the regime {regime!r}, the hazard model's condition "
@@ -118,14 +94,7 @@ def lay_out(panel: Panel, hazard: GroupedDesign, regimes: Regimes, arm: str | No
         mine = stratum == number
         known = estimable(hazard.design.matrix[group.rows], group.kept, design[mine])
         stratum[mine] = np.where(known, number, -1)
-    followed = np.stack([_followed(panel, plan) for plan in plans])
-    return Scenarios(kind, design, stratum, followed, warnings)
-
-
-def _with(frame: Frame, schedules: Mapping[str, Column], visit: np.ndarray) -> Frame:
-    """`frame` with some columns replaced by their values at each row's visit."""
-    columns = {name: column.take(visit) for name, column in schedules.items()}
-    return replace(frame, columns={**frame.columns, **columns})
+    return Scenarios(kind, design, stratum, warnings)
 
 
 def _other_columns(
@@ -156,33 +125,3 @@ def _other_columns(
         "denominators alone; if it is a treatment's history, write that with lag or past_mean."
     )
     return common, baseline, [warning] if varying else []
-
-
-def _schedule(panel: Panel, regime: Any, column: Column, given: Any) -> Column:
-    """The column under a regime, with a row for each visit, those before the start included."""
-    visits = panel.history.visits
-    if isinstance(given, Mapping | pd.Series):
-        wanted = visits if all(visit in given for visit in visits) else panel.visits
-        fits = set(given.keys()) == set(wanted)
-        values = [given[visit] for visit in wanted] if fits else []
-    else:
-        values = list(given) if np.ndim(given) else [given] * len(visits)
-    if len(values) == len(panel.visits):
-        values = values[:1] * panel.lead + values
-    if len(values) != len(visits):
-        raise DataError(
-            f"The regime {regime!r} must set {column.name!r} to one value, or to one for each of "
-            f"the {len(panel.visits)} visits {few(panel.visits)}, with or without all those before "
-            f"them; got {given!r}."
-        )
-
-    numbers = all(isinstance(value, Real) for value in values)
-    if column.spelt and numbers and not np.isin(values, column.numbers()).all():
-        column = replace(column, spelt=False)  # a number that no row has is not a code
-    return column.set_to(values, f"The regime {regime!r}")
-
-
-def _followed(panel: Panel, plan: Mapping[str, Column]) -> np.ndarray:
-    history = panel.history
-    strays = [panel.frame[k].keys() != v.keys()[history.visit] for k, v in plan.items()]
-    return history.past_mean(np.any(strays, axis=0) & panel.active, 0) == 0
