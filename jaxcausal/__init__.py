@@ -21,7 +21,6 @@ with _warnings.catch_warnings():
         DirectEffectFit,
         HazardModel,
         LongitudinalDirectEffectFit,
-        WeightModel,
         direct_effect,
         longitudinal_direct_effect,
     )
@@ -45,6 +44,7 @@ with _warnings.catch_warnings():
     from .models.glm.api import Glm
     from .models.own import Model
     from .models.survival.api import Incidence
+    from .models.weights.visits.api import WeightModel
     from .runtime.status import Status
 
 __version__ = "0.1.0"

@@ -3,14 +3,13 @@
 from .point.api import direct_effect
 from .result import DirectEffectFit
 from .visits.api import longitudinal_direct_effect
-from .visits.models import HazardModel, WeightModel
+from .visits.models import HazardModel
 from .visits.result import LongitudinalDirectEffectFit
 
 __all__ = [
     "DirectEffectFit",
     "HazardModel",
     "LongitudinalDirectEffectFit",
-    "WeightModel",
     "direct_effect",
     "longitudinal_direct_effect",
 ]

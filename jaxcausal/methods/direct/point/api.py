@@ -18,6 +18,7 @@ from ....inference.contrasts import EdgeLimits, Report
 from ....inference.fit import publish
 from ....inference.terms import label
 from ....models.glm.setup import prepare
+from ....models.glm.visit_model import modelled_column
 from ....models.weights.diagnostics import Weighted, rare_level_warnings
 from ....models.weights.tables import cell_diagnostics
 from ....options import few
@@ -26,7 +27,6 @@ from ....runtime.rows import Rows
 from ....runtime.status import Status
 from ..diagnostics import separated_terms
 from ..result import DirectEffectFit
-from ..visits.models import modelled_column
 from .kernel import SingleTime, Standardizer
 
 _MOST_LEVELS = 20

@@ -13,7 +13,9 @@ from ....inference.analysis import Analysis, describe_variance
 from ....inference.contrasts import EdgeLimits, Report
 from ....inference.fit import publish
 from ....inference.terms import label
+from ....models.glm.grouped import GroupedDesign
 from ....models.weights.diagnostics import Weighted
+from ....models.weights.visits.api import WeightModel
 from ....options import check_choice, few
 from ....runtime.status import Status
 from .data import read_study
@@ -21,9 +23,8 @@ from .diagnostics import (
     few_events_warnings,
     review,
 )
-from .grouped import GroupedDesign
 from .kernel import Longitudinal
-from .models import HazardModel, WeightModel
+from .models import HazardModel
 from .result import LongitudinalDirectEffectFit, RiskTable, VisitContext
 from .scenarios import Scenarios
 

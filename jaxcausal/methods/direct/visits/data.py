@@ -14,10 +14,12 @@ from ....frames.panel.reading import read_panel
 from ....frames.panel.regimes import Regimes, Schedule, fixed_columns, read_schedules
 from ....frames.panel.request import Request
 from ....frames.units import Units, find_units
+from ....models.glm.grouped import GroupedDesign, grouped_design
+from ....models.glm.visit_model import VisitModel
+from ....models.weights.visits.api import WeightModel, parse_weights, weight_designs
 from .dropout import follow_up, set_dropout_aside
-from .grouped import GroupedDesign, grouped_design
 from .model_checks import check_roles
-from .models import HazardModel, VisitModel, WeightModel, parse_weights
+from .models import HazardModel
 from .scenarios import Scenarios, lay_out
 
 
@@ -113,16 +115,6 @@ def read_study(
         defined=defined,
         warnings=warnings,
     )
-
-
-def weight_designs(panel: Panel, models: Sequence[VisitModel]) -> list[list[GroupedDesign]]:
-    """Formulas with the same groups and role have models of like size, and share a stack."""
-    stacks: dict[tuple, list[GroupedDesign]] = {}
-    for model in models:
-        for role in ("denominator", "numerator")[: 1 + bool(model.numerator)]:
-            design = grouped_design(panel, model, role)
-            stacks.setdefault((role, frozenset(model.by)), []).append(design)
-    return list(stacks.values())
 
 
 def _implied(

@@ -12,22 +12,20 @@ from ....errors import EstimationError
 from ....frames.panel.panel import Panel
 from ....frames.panel.regimes import followers
 from ....inference.analysis import Evaluation
-from ....models.weights import diagnostics as weighting
+from ....models.glm.grouped import GroupedDesign
+from ....models.glm.visit_model import VisitModel
 from ....models.weights.diagnostics import Weighted
-from ....models.weights.tables import positivity, table
+from ....models.weights.tables import table
+from ....models.weights.visits.diagnostics import Stacks, factors_by_row, weight_model_diagnostics
+from ....models.weights.visits.persistence import persistence_warnings
 from ....options import few
 from ....runtime.status import Status
 from ..diagnostics import separated_terms
 from .data import Study
 from .enrolment import enrolment_warnings
-from .grouped import GroupedDesign
-from .kernel import Longitudinal, VisitDetails, Weights
+from .kernel import Longitudinal, VisitDetails
 from .model_checks import numerator_warnings
-from .models import VisitModel
-from .persistence import persistence_warnings
 from .result import RiskTable
-
-Stacks = Sequence[Sequence[GroupedDesign]]  # in the kernel's order
 
 _FEW_EVENTS = 8  # effective events behind a risk; with about half as many, intervals undercover
 _UNEQUAL = 0.5  # the weights' coefficient of variation
@@ -114,18 +112,6 @@ def visit_diagnostics(
     }
 
 
-def factors_by_row(stacks: Stacks, weights: Weights) -> dict[tuple[VisitModel, str], np.ndarray]:
-    """For each weight model and role, what it multiplies each row's weight by."""
-    factor = {}
-    for parts, values in zip(stacks, weights.factors, strict=True):
-        models = iter(values)
-        for part in parts:
-            factor[part.model, part.role] = by_model = np.ones(len(part.response))
-            for group in part.groups:
-                by_model[group.rows] = next(models)[: len(group.rows)]
-    return factor
-
-
 def fitted_hazards(
     hazard: GroupedDesign, kernel: Longitudinal, details: VisitDetails
 ) -> np.ndarray:
@@ -136,46 +122,6 @@ def fitted_hazards(
         by_row = fitted if stack.pool is None else fitted[np.asarray(stack.pool)[number]]
         hazards[group.rows] = by_row[: len(group.rows)]
     return hazards
-
-
-def weight_model_diagnostics(
-    panel: Panel,
-    weighted: Weighted,
-    stacks: Stacks,
-    factor: dict[tuple[VisitModel, str], np.ndarray],
-) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Fitted probabilities, positivity and balance; and by row, the values that were observed."""
-    fitted: dict[str, np.ndarray] = {}
-    observed, overlap, balance = {}, {}, {}
-    denominators = [part for parts in stacks for part in parts if part.role == "denominator"]
-    for part in denominators:
-        name, ones = part.model.name, part.response == 1
-        own = 1 / factor[part.model, "denominator"]
-        probability = fitted.setdefault(name, np.full(len(own), np.nan))
-        observed[name] = part.response
-        # The numerator keeps imbalance in its own terms by design, so this visit's is taken out.
-        balancing = weighted.used / factor.get((part.model, "numerator"), 1.0)
-        shared = sum(other.model.name == name for other in denominators) > 1
-        for title, rows, _ in part.groups:
-            key = (
-                name,
-                f"{title} where {part.model.where.text}" if shared and part.model.where else title,
-            )
-            probability[rows] = np.where(ones[rows], own[rows], 1 - own[rows])
-            overlap[key] = positivity(probability[rows], ones[rows], np.ones(len(rows)))
-            if ones[rows].any() and not ones[rows].all():
-                x, names = part.design.matrix[rows], part.design.names
-                balance[key] = weighting.balance(x, names, ones[rows], balancing[rows])
-
-    def by_row(columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=panel.frame.index).iloc[panel.active]
-
-    diagnostics = {
-        "propensity": by_row(fitted),
-        "positivity": table(overlap, ["model", "group"]),
-        "balance": table(balance, ["model", "group"]),
-    }
-    return diagnostics, by_row(observed)
 
 
 def model_diagnostics(

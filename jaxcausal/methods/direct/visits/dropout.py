@@ -11,7 +11,7 @@ from ....frames.column import Column
 from ....frames.panel.panel import Panel
 from ....frames.panel.regimes import Schedule
 from ....frames.tidy import tidy
-from .models import VisitModel
+from ....models.glm.visit_model import VisitModel
 
 _EVIDENCE = 5  # rows or expected events, below which a pattern may be a coincidence
 

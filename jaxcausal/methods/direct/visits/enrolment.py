@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ....frames.panel.panel import Panel
+from ....models.glm.grouped import GroupedDesign
 from ....options import few
-from .grouped import GroupedDesign
 
 _LEVEL = 0.002  # of each test, so that a sound analysis is rarely warned
 

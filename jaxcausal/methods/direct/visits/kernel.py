@@ -4,7 +4,6 @@ Rows live in a grid of visits by subjects. Under `vmap` the two stages run with 
 last axis, so their arrays may all have one more axis than the comments say.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,104 +18,20 @@ from ....frames.panel.panel import Panel
 from ....inference.contrasts import Picks, snap
 from ....inference.kernel import Assumptions, Kernel, Result
 from ....models.glm.families import expit
-from ....models.glm.logistic_stack import Member, Stack
+from ....models.glm.grouped import GroupedDesign
+from ....models.glm.grouped_stack import Regressions, and_zero
 from ....models.glm.prediction import undetermined
 from ....models.glm.problem import GlmFit, GlmProblem
+from ....models.weights.visits.kernel import Factors, Weights, weigh
 from ....runtime.lanes_last import lanes_last
 from ....runtime.padding import Held, bucket, pad
 from ....runtime.rows import Rows
 from ....runtime.safe import ratio
 from ....runtime.status import Status, fail_if, first_failure
 from .data import Study
-from .grouped import GroupedDesign
 from .scenarios import Scenarios
 
 _EMPTY = 2  # a trouble that outranks an undetermined prediction, which is 1
-
-
-class Regressions(eqx.Module):
-    """A stack of models, and where their rows are."""
-
-    stack: Stack
-    subjects: Held  # model by row; one beyond the last for padding
-    cells: Held  # and its place in the flat grid; beyond it for padding
-
-    @classmethod
-    def of(cls, panel: Panel, parts: Sequence[GroupedDesign]) -> "Regressions":
-        groups = [(part, group) for part in parts for group in part.groups]
-        members = [
-            Member(part.design.matrix[np.ix_(rows, kept)], part.response[rows])
-            for part, (_, rows, kept) in groups
-        ]
-        stack = Stack.of(members, max(len(part.design.names) for part in parts))
-        beyond = np.prod(panel.shape) + np.arange(stack.height, dtype=np.int32)
-        cells = np.tile(beyond.astype(np.int32), (len(groups), 1))
-        subjects = np.full_like(cells, panel.shape[1])
-        for number, (_, (_, rows, _)) in enumerate(groups):
-            cells[number, : len(rows)] = panel.cell[rows]
-            subjects[number, : len(rows)] = panel.history.subject[rows]
-        return cls(stack, subjects, cells)
-
-    def warmed(self, fits: GlmFit) -> "Regressions":
-        return replace(self, stack=self.stack.warmed(fits))
-
-
-def _and_zero(subjects: Array) -> Array:
-    """The subjects' weights, and the 0 that padding reads."""
-    return jnp.concatenate([subjects, jnp.zeros_like(subjects[:1])])
-
-
-class Factors(eqx.Module):
-    """Numerators, or denominators, of the weight models that have the same groups."""
-
-    regressions: Regressions
-    divide: bool = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, panel: Panel, parts: Sequence[GroupedDesign]) -> "Factors":
-        return cls(Regressions.of(panel, parts), parts[0].role == "denominator")
-
-    def __call__(self, grid: Array, subjects: Array) -> tuple[Array, tuple[GlmFit, Array]]:
-        """The flat grid times these factors; and the fits, with their factors by row."""
-
-        def one(grid: Array, model: Regressions) -> tuple[Array, tuple[GlmFit, Array]]:
-            part, cells = model.stack, model.cells
-            weights = part.pooled(padded.at[model.subjects].get(mode="promise_in_bounds"))
-            fit = part.fit(weights)
-            against = (part.models.design * (1 - 2 * part.models.response)[:, None]) @ fit.theta
-            # A row that takes no part may have a probability of 0.
-            inverse = 1 + jnp.exp(jnp.where(weights > 0, against, 0.0))
-            factors = part.unpool(inverse if self.divide else 1 / inverse)
-            if subjects.ndim > 1:
-                return grid.at[cells].multiply(factors, mode="drop"), (fit, factors)
-            # The same, but its derivative keeps no copy of the whole grid for each model.
-            product = grid.at[cells].get(mode="clip") * factors
-            return grid.at[cells].set(product, mode="drop", unique_indices=True), (fit, factors)
-
-        padded = _and_zero(subjects)
-        return lax.scan(one, grid, self.regressions)
-
-
-class Weights(NamedTuple):
-    raw: Array  # visit by subject
-    fits: list[GlmFit]
-    factors: list[Array]  # model by row
-
-
-def _weigh(shared: tuple[Sequence[Factors], int], subjects: Array) -> Weights:
-    parts, visits = shared
-    grid, fits, factors = jnp.ones((visits * len(subjects), *subjects.shape[1:])), [], []
-    for part in parts:
-        grid, (fit, factor) = part(grid, subjects)
-        fits.append(fit)
-        factors.append(factor)
-
-    # In place, as fresh memory for a chunk's grid costs more than the arithmetic.
-    def accumulate(visit: Array, grid: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(grid, grid[visit] * grid[visit - 1], visit, 0)
-
-    grid = lax.fori_loop(1, visits, accumulate, grid.reshape(visits, *subjects.shape))
-    return Weights(grid, fits, factors)
 
 
 class Hazards(eqx.Module):
@@ -162,7 +77,7 @@ def _standardize(hazards: Hazards, subjects: Array, raw: Array, truncate: Array)
         predict = partial(_predict, part.models, targets)
         return fit, (jax.vmap(predict, -1, -1) if rows.ndim > 1 else predict)(fit, rows)
 
-    padded, grid = _and_zero(subjects), raw.reshape(-1, *subjects.shape[1:])
+    padded, grid = and_zero(subjects), raw.reshape(-1, *subjects.shape[1:])
     fits, (hazard, trouble, coefficients) = lax.map(stratum, (hazards.regressions, hazards.targets))
     shares = jax.ops.segment_sum(subjects, hazards.kind, hazards.slots.shape[-1])
     shares = shares / jnp.sum(shares, axis=0)
@@ -221,7 +136,7 @@ class Longitudinal(Kernel):
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         subjects = self.subjects.weights(weights)
-        weighed = self._run(_weigh, (self.factors, len(self.hazards.slots)), subjects)
+        weighed = self._run(weigh, (self.factors, len(self.hazards.slots)), subjects)
         found = self._run(
             _standardize, self.hazards, subjects, weighed.raw, assumptions["truncate"]
         )

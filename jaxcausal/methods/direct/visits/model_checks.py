@@ -9,10 +9,10 @@ import pandas as pd
 from ....errors import DataError
 from ....frames.expression import Expression, Variable
 from ....frames.panel.panel import Panel
+from ....models.glm.grouped import GroupedDesign
 from ....models.glm.setup import distinct_rows
+from ....models.glm.visit_model import VisitModel
 from ....options import few
-from .grouped import GroupedDesign
-from .models import VisitModel
 
 Reading = tuple[str, int]  # a column, and how many visits before the row's own
 

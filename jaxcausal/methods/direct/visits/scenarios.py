@@ -13,10 +13,10 @@ from ....frames.design import MAX_CELLS, condition
 from ....frames.history import History
 from ....frames.panel.panel import Panel
 from ....frames.panel.regimes import Schedule, under
+from ....models.glm.grouped import GroupedDesign, group_keys
 from ....models.glm.prediction import estimable
 from ....models.glm.setup import distinct_rows
 from ....options import few
-from .grouped import GroupedDesign, group_keys
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ....errors import DataError
-from ....frames.aliasing import independent_columns
-from ....frames.design import MAX_CELLS, Design, build_design
-from ....frames.frame import Frame
-from ....frames.panel.panel import Panel
-from ....labels import label
-from .models import VisitModel
+from ...errors import DataError
+from ...frames.aliasing import independent_columns
+from ...frames.design import MAX_CELLS, Design, build_design
+from ...frames.frame import Frame
+from ...frames.panel.panel import Panel
+from ...labels import label
+from .visit_model import VisitModel
 
 _MOST_GROUPS = 2000
 

@@ -12,7 +12,7 @@ from ....errors import DataError
 from ....frames.design import condition
 from ....frames.expression import Expression
 from ....frames.panel.panel import Panel
-from .grouped import GroupedDesign
+from ...glm.grouped import GroupedDesign
 
 _RARE = 0.2  # changes, as a share of those that the model expects
 _COINCIDENCE = 1e-3  # the Poisson probability of so few

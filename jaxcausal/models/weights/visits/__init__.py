@@ -1,0 +1,1 @@
+"""Inverse-probability weights over visits: their models, their product and their checks."""
