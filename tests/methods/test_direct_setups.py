@@ -228,6 +228,14 @@ def test_the_regimes_may_be_what_keeps_subjects_in_the_study(leaving):
     assert_itt_is_kaplan_meier(leaving, "stayed", leaving.query("stayed == 1"), regimes=regimes)
 
 
+def test_a_value_that_all_regimes_set_and_no_row_has_is_not_dropout():
+    data = cohort().query("id < 300")
+    regimes = {name: plan | {"age": 21.5} for name, plan in REGIMES.items()}
+    model = jc.HazardModel("y ~ use + age")
+    study = read_study(data, None, model, regimes, subject="id", time="visit")
+    assert study.tallies.sum(axis=(1, 2, 3)).tolist() == [data["y"].sum(), len(data)]
+
+
 def test_subjects_who_stop_adhering_are_still_followed():
     data = cohort().eval("adheres = visit <= 1 + id % 3")
     assert_itt_is_kaplan_meier(data, "adheres == 1", data)

@@ -65,7 +65,7 @@ def _ends_follow_up(panel: Panel, rows: np.ndarray, outcome: Column, declared: b
     values = outcome.keys()
     others = pd.Series(values[panel.active & ~rows]).value_counts()
     shared = others.index.isin(values[rows])
-    if shared.sum() > 1:
+    if others.empty or shared.sum() > 1:  # with no others, a regime's value is new to the data
         return False
     expected = rows.sum() * others[~shared].sum() / max(others.sum(), 1)
     return declared or not shared.any() or expected >= _EVIDENCE
