@@ -1,10 +1,8 @@
 """The user's own estimating equations and likelihoods."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,17 +18,16 @@ from ...frames.source import Source
 from ...frames.units import find_units
 from ...inference.analysis import Analysis, Coefficients, describe_variance, own_assumptions
 from ...inference.fit import Fit, few_units, publish
-from ...inference.kernel import Assumptions, Kernel, Result
+from ...inference.kernel import Assumptions
 from ...inference.terms import name_terms, term_name
 from ...options import check_choice, few
 from ...runtime.frozen import Frozen
-from ...runtime.padding import Held, pad
+from ...runtime.padding import pad
 from ...runtime.rows import Rows
 from ...runtime.status import Status
 from ...runtime.user_code import explained
-from ...solvers.newton import Solution
-from ...solvers.roots import find_root, maximize
 from .diagnostics import jumping_rows
+from .kernel import EquationsKernel
 
 _REMEDIES = {
     Status.NOT_CONVERGED: "There may be none, as under separation; or try an init nearer to it.",
@@ -149,7 +146,7 @@ def _solve(
     table = [pad(array, fill=None) for array in arrays.values()]
     rows = Rows.of(units.of_row, units.row_counts)
     found = Analysis(
-        kernel=_Equations(frozen, likelihood, variance == "model", table, rows, start),
+        kernel=EquationsKernel(frozen, likelihood, variance == "model", table, rows, start),
         terms=name_terms({name: value.shape for name, value in theta.items()}, scale),
         units=units,
         estimand="Maximum likelihood estimates" if likelihood else "Roots of estimating equations",
@@ -236,46 +233,3 @@ def _flattened(
         return [jnp.asarray(output[name], float).ravel() for name in shapes]
 
     return flat
-
-
-class _Equations(Kernel):
-    function: Frozen = eqx.field(static=True)
-    likelihood: bool = eqx.field(static=True)
-    model_based: bool = eqx.field(static=True)
-    table: list[Array]
-    rows: Rows
-    start: Held | Solution
-
-    def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        args = (self.table, self.rows.weights(weights), dict(assumptions))
-        function = self.function
-        row_equations = jax.grad(function) if self.likelihood else function
-        total = _summed(function)
-        magnitude = _summed(lambda *given: jax.tree.map(jnp.abs, row_equations(*given)))
-        solve = maximize if self.likelihood else find_root
-        solution = solve(total, self.start, args, magnitude=magnitude)
-        height = total(solution.value, args) if self.likelihood else None
-        return Result(solution.value, solution.status, (solution, height))
-
-    def warmed(self, details: tuple[Solution, Any]) -> Kernel:
-        return replace(self, start=details[0])
-
-    def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
-        return result.details[0].inverse if self.model_based else None
-
-    def footprint(self) -> int:
-        parameters = len(self.start.value if isinstance(self.start, Solution) else self.start)
-        return len(self.table[0]) * (parameters + 2) ** 2
-
-
-def _summed(function: Callable[..., Any]) -> Callable[[Array, Any], Array]:
-    """A row's function as a weighted sum over the rows."""
-
-    def total(x: Array, args: Any) -> Array:
-        table, weights, assumptions = args
-        values = jax.vmap(function, (None, 0, None))(x, table, assumptions)
-        if isinstance(values, list):  # summed before they are joined, which saves a large copy
-            return jnp.concatenate([weights @ part for part in values])
-        return weights @ values
-
-    return total
