@@ -14,7 +14,7 @@ from ..runtime.safe import detached
 from ..runtime.status import Status
 from .implicit import attach
 from .iteration import descend, iterate
-from .newton import Problem, Solution, inverse_at, newton, secant, unsolved
+from .problem import Problem, Solution, inverse_at, newton, secant, unsolved
 
 Function = Callable[[Array, Any], Array]
 

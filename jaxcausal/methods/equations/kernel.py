@@ -13,7 +13,7 @@ from ...inference.kernel import Assumptions, Kernel, Result
 from ...runtime.frozen import Frozen
 from ...runtime.padding import Held
 from ...runtime.rows import Rows
-from ...solvers.newton import Solution
+from ...solvers.problem import Solution
 from ...solvers.roots import find_root, maximize
 
 
