@@ -1,1 +1,1 @@
-"""Roots and maxima, their implicit derivatives, and small linear algebra."""
+"""Solvers with jaxopt's interface, their implicit derivatives, and small linear algebra."""

@@ -1,20 +1,21 @@
-"""The only module that imports jaxopt: bounded loops, and first-order descent."""
+"""Bounded loops, and the interface that our solvers share with jaxopt's."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.typing import ArrayLike
-
-from ..runtime.lanes import choose
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=".*no longer maintained.*")
     import jaxopt
-    from jaxopt import loop
+    from jaxopt import OptStep, loop
+
+__all__ = ["IterativeSolver", "OptStep", "iterate", "jaxopt"]
 
 State = TypeVar("State")
 
@@ -30,25 +31,34 @@ def iterate(
     return loop.while_loop(lambda s: ~until(s), step, state, maxiter=limit, jit=True)
 
 
-def descend(loss: Callable[[Array], Array], start: Array, steps: Array) -> Array:
-    """The best point that optax's Adam visits.
+@dataclass(frozen=True, kw_only=True)
+class IterativeSolver(ABC):
+    """`init_state`, `update` and `run`, as in jaxopt. None of them is differentiable.
 
-    Adam's steps do not shrink with the gradient, so it crosses the plateaus that stop Newton.
+    jaxopt's own `run` compiles the function three times: for the first state, for the first update
+    and for the loop. Here an update evaluates it once and only the loop updates.
+
+    Blondel et al. (2022), Efficient and modular implicit differentiation, arXiv:2105.15183.
     """
-    size = jnp.maximum(jnp.abs(start), 1.0)
-    adam = optax.adam(lambda step: 0.2 * 0.99**step, b2=0.9, eps=1e-100)
-    solver = jaxopt.OptaxSolver(lambda u: loss(u * size), adam, implicit_diff=False, jit=False)
 
-    def step(carry: tuple) -> tuple:
-        point, state, best, lowest = carry
-        moved, state = solver.update(point, state)
-        best, lowest = choose(state.value < lowest, (point, state.value), (best, lowest))
-        return jnp.where(jnp.isfinite(moved).all(), moved, best), state, best, lowest
+    stop: Callable[..., Array]  # of the parameters, the state and the function's other arguments
+    maxiter: ArrayLike
 
-    # The nudge breaks the symmetry of a start that sits exactly on a saddle.
-    first = start / size + 0.01 * jnp.cos(jnp.arange(start.size))
-    carry = (first, solver.init_state(first), first, jnp.asarray(jnp.inf))
-    best = iterate(
-        step, carry, until=lambda c: ~jnp.isfinite(c[1].error) & (c[1].iter_num > 0), limit=steps
-    )[2]
-    return jnp.where(steps > 0, best * size, start)
+    @abstractmethod
+    def init_state(self, params: Array, *args: Any) -> Any:
+        """The state before the first update."""
+
+    @abstractmethod
+    def update(self, params: Array, state: Any, *args: Any) -> OptStep:
+        """The parameters and the state after one more evaluation of the function."""
+
+    def run(self, params: Array | OptStep, *args: Any) -> OptStep:
+        """At most `maxiter` updates, from a start or from parameters with their state."""
+        if not isinstance(params, OptStep):
+            params = OptStep(params, self.init_state(params, *args))
+        return iterate(
+            lambda step: self.update(*step, *args),
+            params,
+            until=lambda step: jnp.all(self.stop(*step, *args)),
+            limit=self.maxiter,
+        )

@@ -7,13 +7,22 @@ from numpy.testing import assert_allclose
 from jaxcausal.runtime.lanes import only_if
 from jaxcausal.runtime.status import Status
 from jaxcausal.solvers import linalg
-from jaxcausal.solvers.roots import find_root, maximize
+from jaxcausal.solvers.problem import Problem
+from jaxcausal.solvers.roots import solve
 
 
 @pytest.fixture(autouse=True)
 def _float64():
     with jax.enable_x64():
         yield
+
+
+def find_root(equations, start, args):
+    return solve(Problem(equations, args), start)
+
+
+def maximize(objective, start, args):
+    return solve(Problem(objective, args, maximize=True), start)
 
 
 def cube_root(a):
@@ -34,8 +43,8 @@ def test_derivatives_in_both_modes_and_twice(solved, exact):
 
 
 def test_each_lane_has_its_own_status():
-    solve = jax.vmap(lambda a: find_root(lambda x, a: x**2 - a, jnp.ones(1), a))
-    found = jax.jit(solve)(jnp.array([4.0, -1.0, jnp.nan]))
+    lanes = jax.vmap(lambda a: find_root(lambda x, a: x**2 - a, jnp.ones(1), a))
+    found = jax.jit(lanes)(jnp.array([4.0, -1.0, jnp.nan]))
     assert_allclose(found.value[0], 2)
     assert found.status[0] == Status.OK
     assert found.status[1] in (Status.NOT_CONVERGED, Status.SINGULAR)

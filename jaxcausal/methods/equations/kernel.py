@@ -1,7 +1,7 @@
 """The root of a user's equations, or the maximum of their likelihood, under any weights."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +13,19 @@ from ...inference.kernel import Assumptions, Kernel, Result
 from ...runtime.frozen import Frozen
 from ...runtime.padding import Held
 from ...runtime.rows import Rows
-from ...solvers.problem import Solution
-from ...solvers.roots import find_root, maximize
+from ...solvers.problem import Problem, Solution
+from ...solvers.roots import solve
+from .factoring import FactoredSum
+
+# With at least this many parameters a replicate's own Jacobian costs more than the steps that it
+# saves, provided that there are so many rows to each that the full fit's is close to it.
+_MANY_PARAMETERS = 16
+_ROWS_TO_A_PARAMETER = 30
 
 
 class EquationsKernel(Kernel):
+    """`function(x, cells, assumptions)` gives a row's equations, or its log-likelihood."""
+
     function: Frozen = eqx.field(static=True)
     likelihood: bool = eqx.field(static=True)
     model_based: bool = eqx.field(static=True)
@@ -26,15 +34,20 @@ class EquationsKernel(Kernel):
     start: Held | Solution
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        args = (self.table, self.rows.weights(weights), dict(assumptions))
-        function = self.function
-        row_equations = jax.grad(function) if self.likelihood else function
-        total = _summed(function)
-        magnitude = _summed(lambda *given: jax.tree.map(jnp.abs, row_equations(*given)))
-        solve = maximize if self.likelihood else find_root
-        solution = solve(total, self.start, args, magnitude=magnitude)
-        height = total(solution.value, args) if self.likelihood else None
+        problem = self.problem(self.rows.weights(weights), assumptions)
+        solution = solve(problem, self.start, own_jacobian=not self._wide)
+        height = problem.function(solution.value, problem.args) if self.likelihood else None
         return Result(solution.value, solution.status, (solution, height))
+
+    def problem(self, row_weights: Array, assumptions: Assumptions) -> Problem:
+        factored = None if self.likelihood else _factored(self.function)
+        return Problem(
+            _Total(self.function),
+            (self.table, row_weights, dict(assumptions)),
+            maximize=self.likelihood,
+            magnitude=_Total(_Absolute(self.function, self.likelihood)),
+            factored=factored if factored and factored.saves else None,
+        )
 
     def warmed(self, details: tuple[Solution, Any]) -> Kernel:
         return replace(self, start=details[0])
@@ -43,18 +56,55 @@ class EquationsKernel(Kernel):
         return result.details[0].inverse if self.model_based else None
 
     def footprint(self) -> int:
-        parameters = len(self.start.value if isinstance(self.start, Solution) else self.start)
-        return len(self.table[0]) * (parameters + 2) ** 2
+        rows, parameters = len(self.table[0]), self._parameters
+        if self._wide:  # at most one replicate in 16 takes a Jacobian at a time
+            return rows * parameters * (16 + self._formed) // 16
+        return rows * (parameters + 2) ** 2
+
+    @property
+    def _parameters(self) -> int:
+        return self.function.examples[0].size
+
+    @property
+    def _formed(self) -> int:
+        """Reverse mode factors the score of a likelihood by itself."""
+        return 1 if self.likelihood else _factored(self.function).formed
+
+    @property
+    def _wide(self) -> bool:
+        """Whether replicates go without a Jacobian of their own."""
+        many = _MANY_PARAMETERS <= self._parameters <= len(self.table[0]) / _ROWS_TO_A_PARAMETER
+        return many and self._formed <= self._parameters / 2
 
 
-def _summed(function: Callable[..., Any]) -> Callable[[Array, Any], Array]:
+@lru_cache(maxsize=64)
+def _factored(function: Frozen) -> FactoredSum:
+    with jax.enable_x64():
+        program = jax.make_jaxpr(function)(*function.examples)
+    return FactoredSum(program, columns=len(function.examples[1]))
+
+
+@dataclass(frozen=True)
+class _Absolute:
+    """The absolute values of a row's equations."""
+
+    function: Frozen
+    likelihood: bool
+
+    def __call__(self, *given: Any) -> Any:
+        equations = jax.grad(self.function) if self.likelihood else self.function
+        return jax.tree.map(jnp.abs, equations(*given))
+
+
+@dataclass(frozen=True)
+class _Total:
     """A row's function as a weighted sum over the rows."""
 
-    def total(x: Array, args: Any) -> Array:
+    function: Frozen | _Absolute
+
+    def __call__(self, x: Array, args: Any) -> Array:
         table, weights, assumptions = args
-        values = jax.vmap(function, (None, 0, None))(x, table, assumptions)
+        values = jax.vmap(self.function, (None, 0, None))(x, table, assumptions)
         if isinstance(values, list):  # summed before they are joined, which saves a large copy
             return jnp.concatenate([weights @ part for part in values])
         return weights @ values
-
-    return total

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...runtime.lanes import choose
 from ...runtime.padding import Held, pad
 from ...runtime.status import Status
-from ...solvers.iteration import iterate
+from ...solvers.iteration import OptStep
+from ...solvers.quasi_newton import Secant, SecantState, bfgs_update, dot, times
 from .families import expit
 from .problem import GlmFit, GlmProblem
 
@@ -101,28 +101,15 @@ def refit(
     start = near.theta[:, None] + jump
     residuals = expit(model.design @ (start + change)) - model.response[:, None]
     gradient = near.columns @ (weights * residuals) * scale
-    direction = -_times(inverse, gradient)
+    direction = -times(inverse, gradient)
     # BFGS may have learnt too small an inverse, so the full fit's must agree.
-    decrement = jnp.maximum(-_dot(gradient, direction), _dot(gradient, near.inverse @ gradient))
+    decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, near.inverse @ gradient))
     theta = start + change + direction
     return *_finish(model, weights, ~(decrement <= _DECREMENT), theta, start), steps
 
 
 def _single(x: Array) -> Array:
     return jnp.asarray(x, jnp.float32)
-
-
-def _dot(left: Array, right: Array) -> Array:
-    return jnp.sum(left * right, axis=0)
-
-
-def _times(symmetric: Array, vector: Array) -> Array:
-    """Each lane's product. On a CPU, a sum over the first axis takes twenty times as long."""
-
-    def add(row: Array, total: Array) -> Array:
-        return total + symmetric[row] * vector[row]
-
-    return lax.fori_loop(0, len(vector), add, jnp.zeros(vector.shape, vector.dtype))
 
 
 def _search(model: GlmProblem, near: Near, weights: Array) -> tuple[Array, Array, Array]:
@@ -133,39 +120,24 @@ def _search(model: GlmProblem, near: Near, weights: Array) -> tuple[Array, Array
     def score(eta: Array) -> Array:
         return jnp.dot(columns, weights * (expit(eta) - response), precision="highest")
 
-    def done(carry: tuple) -> Array:
-        _, gradient, _, direction, _ = carry
-        return ~(-_dot(gradient, direction) > _DECREMENT / 2)
+    def moved(change: Array) -> Array:
+        return score(offset + jnp.dot(design, change, precision="highest"))
 
-    def step(carry: tuple) -> tuple:
-        change, gradient, inverse, direction, steps = carry
-        trial = score(offset + jnp.dot(design, change + direction, precision="highest"))
-        rise = trial - gradient
-        curvature = _dot(direction, rise)
-        scale = jnp.where(curvature > 0, 1 / curvature, 0.0)
-        onward = _times(inverse, trial)
-        seen = onward + direction  # the inverse times the rise
-        other = scale * (0.5 * (1 + scale * _dot(rise, seen)) * direction - seen)
-        inverse = inverse + (direction[:, None] * other + other[:, None] * direction)
-        # A step that far overshot teaches the inverse, but is not taken.
-        taken = _dot(trial, direction) < -_dot(gradient, direction)
-        change, gradient, onward = choose(
-            taken, (change + direction, trial, onward), (change, gradient, -direction)
-        )
-        onward += direction * _dot(other, gradient) + other * _dot(direction, gradient)
-        moved = change, gradient, inverse, -onward, steps + 1
-        # A finished lane stays put, so that its answer does not depend on its neighbours.
-        return choose(done(carry), carry, moved)
+    def accept(state: SecantState, gradient: Array, _: Array) -> Array:
+        """Whether the step did not far overshoot."""
+        return dot(gradient, state.direction) < -dot(state.values, state.direction)
 
+    def stop(_: Array, state: SecantState) -> Array:
+        return ~(-dot(state.values, state.direction) > _DECREMENT / 2)
+
+    # The lanes share their first fitted values and inverse, so the first state is made here.
     gradient = score(offset)
     inverse = jnp.broadcast_to(_single(near.inverse)[..., None], (len(gradient), *gradient.shape))
-    steps = jnp.zeros(gradient.shape[1], jnp.int32)
     direction = -jnp.dot(_single(near.inverse), gradient, precision="highest")
-    first = (jnp.zeros_like(gradient), gradient, inverse, direction, steps)
-    change, _, inverse, direction, steps = iterate(
-        step, first, until=lambda carry: done(carry).all(), limit=_SEARCH_STEPS
-    )
-    return change + direction, inverse, steps
+    first = OptStep(jnp.zeros_like(gradient), SecantState.first(gradient, inverse, direction))
+    solver = Secant(moved, bfgs_update, accept, inverse, stop=stop, maxiter=_SEARCH_STEPS)
+    change, state = solver.run(first)
+    return change + state.direction, state.inverse, state.iter_num
 
 
 def _finish(

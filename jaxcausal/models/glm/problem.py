@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime.lanes import choose, only_if
+from ...runtime.lanes import only_if
 from ...runtime.padding import Held
 from ...runtime.safe import detached
 from ...runtime.status import Status, fail_if, first_failure
 from ...solvers.implicit import attach
 from ...solvers.iteration import iterate
 from ...solvers.linalg import invert_positive
+from ...solvers.line_search import DescentState, Quadratic, StepHalving
+from ...solvers.newton import DampedNewton
 from .families import LOSSES
 from .gram import gram, pairwise
 
@@ -219,42 +221,23 @@ class GlmProblem(eqx.Module):
 def _newton(model: GlmProblem, weights: Array, tolerance: Array, start: Array) -> GlmFit:
     """Newton's method with step halving, which converges from anywhere as the loss is convex."""
 
-    def step(carry: tuple) -> tuple:
-        (theta, loss, direction, decrement, before), length, refused, bisect, steps = carry
-        trial = theta + length * direction
-        trial_loss = model.loss(trial, weights)
-        gradient, hessian = model.derivatives(trial, weights)
+    def evaluate(theta: Array) -> Quadratic:
+        loss = model.loss(theta, weights)
+        gradient, hessian = model.derivatives(theta, weights)
         inverse = model.invert(hessian)
-        onward, remaining = model.step(inverse, gradient)
-        accept = (trial_loss <= loss + 1e-13 * (jnp.abs(loss) + model.scale)) & (remaining >= 0)
-        # Under separation a full step gains only a factor of e, so go faster once that shows.
-        pace = remaining / decrement * jnp.exp(length)
-        crawling = (length >= 1) & (jnp.abs(pace - 1) < 0.1) & (remaining < 1e-4 * model.scale)
-        longer = jnp.where(crawling, jnp.minimum(2 * length, 4.0), 1.0)
-        shorter = jnp.where(length > 1, 1.0, length * jnp.where(bisect | (length > 0.1), 0.5, 0.1))
-        # A far-out row makes a wall in the loss, with no curvature to warn of it. If a short step
-        # left the curvature as it was, the wall is still ahead, and bisection finds it.
-        foreseen = jnp.all(jnp.abs(jnp.diag(inverse) / jnp.diag(before) - 1) < 0.05)
-        ahead = foreseen & (length < refused) & (refused <= 1) & (trial_loss < loss)
-        left = jnp.where(ahead, (refused - length) / (1 - length), jnp.inf)
-        point = (trial, trial_loss, onward, remaining, inverse)
-        moved = (point, jnp.minimum(longer, left / 2), left, ahead)
-        stayed = (carry[0], shorter, length, bisect)
-        return *choose(accept, moved, stayed), steps + 1
+        return Quadratic(loss, gradient, inverse, *model.step(inverse, gradient))
 
-    infinity = jnp.asarray(jnp.inf)
-    first = (start, infinity, jnp.zeros_like(start), infinity, jnp.eye(len(start)))
-    (theta, _, direction, decrement, inverse), *_, steps = iterate(
-        step,
-        (first, jnp.ones(()), infinity, jnp.asarray(False), jnp.int32(0)),
-        until=lambda c: (c[0][3] <= tolerance) | (c[1] < 1e-15),
-        limit=_NEWTON_STEPS,
-    )
+    def stop(_: Array, state: DescentState) -> Array:
+        return (state.model.decrement <= tolerance) | state.stalled(1e-15)
+
+    solver = DampedNewton(evaluate, StepHalving(model.scale), stop=stop, maxiter=_NEWTON_STEPS)
+    theta, state = solver.run(start)
+    decrement = state.model.decrement
     status = first_failure(
         fail_if(~jnp.isfinite(decrement), Status.NOT_FINITE),
         fail_if(decrement > tolerance, Status.NOT_CONVERGED),
     )
-    return GlmFit(theta + direction, status, inverse, steps)
+    return GlmFit(theta + state.model.direction, status, state.model.inverse, state.iter_num)
 
 
 def _refit(model: GlmProblem, counts: Array, unit: Array, tolerance: Array, near: GlmFit) -> GlmFit:
