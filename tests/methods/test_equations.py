@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from causaldata import nhefs_complete
 from numpy.testing import assert_allclose
 
 import jaxcausal as jc
+from jaxcausal.solvers.iteration import jaxopt
 from tests import support
 
 CONFOUNDERS = (
@@ -135,3 +138,84 @@ def test_a_jump_in_the_equations_is_warned_of_and_a_kink_is_not(data):
         jc.m_estimate(data, above, {"mean": 0.0, "share": 0.5})
     huber = jc.m_estimate(data, lambda t, row: {"m": jnp.clip(row.x - t["m"], -1, 1)}, {"m": 0.0})
     assert huber.diagnostics["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "lbfgs",
+        "levenberg_marquardt",
+        "broyden",
+        jaxopt.GradientDescent,
+        partial(jaxopt.LevenbergMarquardt, solver="cholesky", materialize_jac=True),
+        jaxopt.AndersonAcceleration(abs, has_aux=True),
+        jaxopt.ScipyMinimize(fun=abs, method="BFGS"),
+    ],
+)
+def test_any_solver_does_the_search_and_gives_the_same_fit(data, solver):
+    plain, fit = (
+        jc.max_likelihood(data, poisson_loglik, {"beta": [0, 0]}, solver=each)
+        for each in ("newton", solver)
+    )
+    support.assert_same_fit(fit, plain, rtol=1e-6)
+    assert fit.diagnostics["iterations"] <= 3 < plain.diagnostics["iterations"]
+    assert fit.diagnostics["solver"] != plain.diagnostics["solver"] == "newton"
+    assert_allclose(fit.bootstrap(5).draws, plain.bootstrap(5).draws, rtol=1e-7)
+
+
+def test_a_solver_is_not_believed(data):
+    def by(solver, rows=data):
+        return jc.max_likelihood(rows, poisson_loglik, {"beta": [0, 0]}, solver=solver)
+
+    support.assert_same_fit(by(partial(jaxopt.GradientDescent, tol=1e3)), by("newton"), rtol=1e-6)
+    separated = data.assign(x=(data["y"] == 0) * 1.0)
+    with pytest.raises(jc.EstimationError, match="lbfgs may be to blame"):
+        by("lbfgs", separated)
+    with pytest.raises(ValueError, match="Did you mean 'lbfgs'"):
+        by("L-BFGS")
+    with pytest.raises(TypeError, match="or a jaxopt solver"):
+        by(min)
+    with pytest.raises(TypeError, match="LBFGSB cannot run from a function and a start alone"):
+        by(jaxopt.LBFGSB)
+
+
+def test_the_rescue_is_not_reached_where_newton_succeeds(data, monkeypatch):
+    monkeypatch.setattr("jaxcausal.methods.equations.search.propose", None)
+    fit = jc.max_likelihood(data, poisson_loglik, {"beta": [0, 0]})
+    assert fit.diagnostics["solver"] == "newton"
+
+
+@pytest.mark.parametrize(("start", "solver"), [([-60, 0], "lbfgs"), ([300, 0], "adam")])
+def test_a_likelihood_is_rescued_from_a_plateau_and_from_a_wall(data, start, solver):
+    fit = jc.max_likelihood(data, poisson_loglik, {"beta": start})
+    assert fit.diagnostics["solver"] == solver
+    support.assert_same_fit(fit, jc.max_likelihood(data, poisson_loglik, {"beta": [0, 0]}), 1e-6)
+
+
+def test_levenberg_marquardt_rescues_equations_from_a_wall(data):
+    far, near = (jc.m_estimate(data, jax.grad(poisson_loglik), {"beta": [0, b]}) for b in (52, 0))
+    assert far.diagnostics["solver"] == "levenberg_marquardt"
+    support.assert_same_fit(far, near, rtol=1e-6)
+
+
+def huber_root(theta, row, shift):
+    """Its slope is 0 at 0, and also beyond the data."""
+    return {"root": jnp.clip(theta["root"] ** 2 - row.y - shift, -1, 1)}
+
+
+def test_broyden_rescues_equations_with_no_slope_and_a_curve_follows_its_root(data):
+    beyond = -np.sqrt(data["y"].max() + 1.1)
+    fit = jc.m_estimate(data, huber_root, {"root": beyond}, assumptions={"shift": 0.0})
+    assert fit.diagnostics["solver"] == "broyden"
+    assert abs(np.clip(fit.estimates["root"] ** 2 - data["y"], -1, 1).mean()) < 1e-12
+    support.assert_slopes_match_differences(fit, "shift", 0.1)
+
+
+def test_rescuers_that_reach_different_roots_are_warned_of(data):
+    arguments = {"init": {"root": 0}, "assumptions": {"shift": 0.0}}
+    with pytest.warns(jc.EstimationWarning, match="more than one root: solver='broyden'"):
+        fit = jc.m_estimate(data, huber_root, **arguments)
+    other = jc.m_estimate(data, huber_root, **arguments, solver="broyden")
+    assert fit.diagnostics["solver"] == "adam"
+    assert fit.estimates["root"] > 0
+    assert_allclose(other.estimates, -fit.estimates)

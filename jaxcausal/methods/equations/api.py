@@ -26,8 +26,10 @@ from ...runtime.padding import pad
 from ...runtime.rows import Rows
 from ...runtime.status import Status
 from ...runtime.user_code import explained
+from ...solvers.external import solver_name
 from .diagnostics import jumping_rows
 from .kernel import EquationsKernel
+from .search import rescued, solved_by
 
 _REMEDIES = {
     Status.NOT_CONVERGED: "There may be none, as under separation; or try an init nearer to it.",
@@ -50,8 +52,13 @@ def m_estimate(
     counts: str | None = None,
     levels: Levels = None,
     missing: Missing = "error",
+    solver: Any = "newton",
 ) -> Fit:
     """Solve the estimating equations sum over rows of psi(theta, row) = 0, with sandwich errors.
+
+    The estimand is the theta at which psi has a mean of 0 in the population (Stefanski and Boos
+    2002, The calculus of M-estimation, The American Statistician 56, 29-38,
+    doi:10.1198/000313002753631330).
 
     Stack the equations of any weight or nuisance model in `psi`, and the errors, the bootstrap
     and the sensitivity analyses all allow for its estimation.
@@ -66,12 +73,16 @@ def m_estimate(
         assumptions: Sensitivity parameters and their values. `psi` gets them as keywords.
         scale: Where intervals are built, for all terms or by name; see `Fit.transform`.
         cluster, counts, levels, missing: As in `regression`.
+        solver: "newton", "lbfgs", "levenberg_marquardt" or "broyden"; or a jaxopt solver, as a
+            class, a `functools.partial` of one, or an instance, whose function is replaced.
+            Newton's method finishes from where it ends, and judges the answer. If "newton"
+            fails, the other three and then Adam are tried; see `diagnostics["solver"]`.
 
     Raises:
         EstimationError: There is no root, the Jacobian is singular, or `psi` gives NaN.
     """
     options = {"cluster": cluster, "counts": counts, "levels": levels, "missing": missing}
-    return _solve(data, psi, init, None, designs or {}, assumptions or {}, scale, options)
+    return _solve(data, psi, init, None, designs or {}, assumptions or {}, scale, solver, options)
 
 
 def max_likelihood(
@@ -87,8 +98,13 @@ def max_likelihood(
     counts: str | None = None,
     levels: Levels = None,
     missing: Missing = "error",
+    solver: Any = "newton",
 ) -> Fit:
     """Maximise the sum over rows of `loglik(theta, row)`, which returns one number.
+
+    The estimand is the theta with the highest expected log-likelihood. That is the true parameter
+    if the model is right. If it is wrong, only the sandwich errors are valid (White 1982, Maximum
+    likelihood estimation of misspecified models, Econometrica 50, 1-25, doi:10.2307/1912526).
 
     `variance` is "model" for the inverse observed information, or "sandwich". The maximum is the
     local one reached from `init`; `diagnostics["loglik"]` has its height. The other arguments
@@ -96,7 +112,9 @@ def max_likelihood(
     """
     check_choice("variance", variance, ("model", "sandwich"))
     options = {"cluster": cluster, "counts": counts, "levels": levels, "missing": missing}
-    return _solve(data, loglik, init, variance, designs or {}, assumptions or {}, scale, options)
+    return _solve(
+        data, loglik, init, variance, designs or {}, assumptions or {}, scale, solver, options
+    )
 
 
 def _solve(
@@ -107,8 +125,10 @@ def _solve(
     formulas: Mapping[str, str],
     assumptions: Mapping[str, float],
     scale: str | Mapping[str, str],
+    solver: Any,
     options: Mapping[str, Any],
 ) -> Fit:
+    chosen = solver_name(solver)
     likelihood = variance is not None
     parameters = own_assumptions(assumptions)
     source = Source(data)
@@ -145,16 +165,18 @@ def _solve(
     described, warnings = describe_variance(variance or "sandwich", options["cluster"])
     table = [pad(array, fill=None) for array in arrays.values()]
     rows = Rows.of(units.of_row, units.row_counts)
-    found = Analysis(
+    otherwise = "" if chosen == "newton" else f" Or {chosen} may be to blame: leave out solver."
+    analysis = Analysis(
         kernel=EquationsKernel(frozen, likelihood, variance == "model", table, rows, start),
         terms=name_terms({name: value.shape for name, value in theta.items()}, scale),
         units=units,
         estimand="Maximum likelihood estimates" if likelihood else "Roots of estimating equations",
         variance=described,
         assumptions=parameters,
-        remedies=_REMEDIES,
+        remedies={status: text + otherwise for status, text in _REMEDIES.items()},
         designs=[_coefficients(name, design, frame, init) for name, design in designs.items()],
-    ).evaluate()
+    )
+    found = analysis.evaluate() if chosen == "newton" else solved_by(analysis, solver)
     if found.status == Status.NOT_FINITE:
         with jax.enable_x64():
             values = jax.vmap(frozen, (None, 0, None))(start, list(arrays.values()), given)
@@ -163,8 +185,15 @@ def _solve(
                 f"The function is NaN or infinite at init, in rows {few(frame.index[bad])}. Look "
                 "for a log or a division at zero, or choose another init."
             )
+    if chosen == "newton":
+        found, chosen, several = rescued(found, likelihood)
+        warnings += several
     solution, height = found.checked().details
-    diagnostics = {"iterations": int(solution.steps), "residual": float(solution.residual)}
+    diagnostics: dict[str, Any] = {
+        "iterations": int(solution.steps),
+        "residual": float(solution.residual),
+        "solver": chosen,
+    }
     diagnostics |= {"loglik": float(height)} if likelihood else {}
     warnings += [text for name, d in designs.items() for text in d.report(f"The design {name!r}")]
     warnings += [] if variance == "model" else few_units(found, len(start))
