@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxcausal.runtime.compaction import in_turns
 from jaxcausal.runtime.lanes_last import lanes_last
-from jaxcausal.solvers.descent import bfgs, newton
 from jaxcausal.solvers.linalg import invert_as_positive
+from jaxcausal.solvers.line_search import BacktrackingArmijo, Quadratic
+from jaxcausal.solvers.newton import DampedNewton
+from jaxcausal.solvers.quasi_newton import BFGS, Secant, bfgs_update, broyden_update
+
+ARMIJO = BacktrackingArmijo(longest_move=3.0)
 
 
 @pytest.fixture(autouse=True)
@@ -21,34 +27,56 @@ def valley(x, a=1.0):
     return (a - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
 
 
-def by_newton(loss, start):
+def settled(params, state, *args):
+    return state.model.decrement <= 1e-14
+
+
+def newton_for(loss):
     def evaluate(x):
-        return loss(x), jax.grad(loss)(x), invert_as_positive(jax.hessian(loss)(x), 1e-14)[0], None
+        inverse = invert_as_positive(jax.hessian(loss)(x), 1e-16)[0]
+        return Quadratic.of(*jax.value_and_grad(loss)(x), inverse)
 
-    return jax.jit(lambda x: newton(evaluate, x, None, tolerance=1e-12, limit=100))(start)
+    return DampedNewton(evaluate, ARMIJO, stop=settled, maxiter=100)
 
 
-def test_newton_leaves_a_region_that_curves_downwards():
-    assert_allclose(by_newton(valley, np.array([0.0, 2.0])).point, 1, atol=1e-6)
+def test_newton_leaves_a_region_that_curves_downwards_by_run_or_by_updates():
+    solver, params = newton_for(valley), np.array([0.0, 2.0])
+    end, last = jax.jit(solver.run)(params)
+    assert_allclose(end, 1, atol=1e-6)
+    state, update = solver.init_state(params), jax.jit(solver.update)
+    while not settled(params, state):
+        params, state = update(params, state)
+    assert state.iter_num == last.iter_num
+    assert_allclose(params, end, rtol=1e-12)
 
 
 def test_a_minimum_at_infinity_ends_with_a_huge_inverse_curvature():
-    found = by_newton(lambda x: jnp.exp(x[0]) + (x[1] - 3) ** 2, np.zeros(2))
-    assert found.decrement <= 1e-12
-    assert found.inverse[0, 0] > 1e11
-    assert_allclose([found.point[1], found.inverse[1, 1]], [3, 0.5])
+    point, state = jax.jit(newton_for(lambda x: jnp.exp(x[0]) + (x[1] - 3) ** 2).run)(np.zeros(2))
+    assert state.model.decrement <= 1e-12
+    assert state.model.inverse[0, 0] > 1e11
+    assert_allclose([point[1], state.model.inverse[1, 1]], [3, 0.5])
 
 
 def test_bfgs_solves_each_lanes_own_problem():
-    def until(found, steps, _):
-        return (found.decrement < 1e-16) | (steps >= 200)
-
-    def solve(a):
-        gradient = jax.grad(lambda x, a, _: valley(x, a))
-        return bfgs(gradient, jnp.ones(2), jnp.eye(2) / 20, a, None, until=until).point
-
+    gradient = jax.grad(lambda x, a, _: valley(x, a))
+    solver = BFGS(gradient, ARMIJO, np.eye(2) / 20, stop=settled, maxiter=200)
     a = np.linspace(-1.5, 2, 37)
-    assert_allclose(jax.jit(jax.vmap(solve))(a), np.column_stack([a, a**2]), atol=1e-6)
+    ends = jax.jit(jax.vmap(lambda a: solver.run(jnp.ones(2), a, None).params))(a)
+    assert_allclose(ends, np.column_stack([a, a**2]), atol=1e-6)
+
+
+@pytest.mark.parametrize("update", [bfgs_update, partial(broyden_update, units=np.arange(1.0, 4))])
+@pytest.mark.parametrize("taken", [True, False])
+def test_a_secant_step_teaches_the_inverse_whether_or_not_it_is_taken(update, taken):
+    matrix, start = np.array([[2.0, 1, 0], [1, 3, 1], [0, 1, 4]]), np.array([1.0, -3, 2])
+    solver = Secant(
+        lambda x: matrix @ x, update, lambda *_: np.bool_(taken), np.eye(3), stop=None, maxiter=1
+    )
+    point, state = jax.jit(lambda x: solver.update(x, solver.init_state(x)))(start)
+    move = -matrix @ start
+    assert_allclose(point, start + taken * move)
+    assert_allclose(state.inverse @ matrix @ move, move)
+    assert_allclose(state.direction, -state.inverse @ matrix @ point)
 
 
 def countdown(left, stride):

@@ -169,11 +169,11 @@ def _derivatives(point: Array, studies: Studies, correlation: Array | None) -> t
 
 def _search(studies: Studies, correlation: Array | None) -> search.Search:
     objective = search.Objective(_derivatives, studies, correlation)
-    top = search.begin(search.point_at(*_start(studies), correlation))
+    start = search.point_at(*_start(studies), correlation)
     if correlation is None:
-        top = search.newton(top, objective, _QUICK_STEPS)
+        top = search.newton(start, objective, _QUICK_STEPS)
         clear = top.point[2::2] ** 2 > _CLEAR**2 * jnp.diag(top.inverse)[2::2]
         top = only_if(~(top.solved & clear.all()), search.restarted, top, objective)
     else:
-        top = search.restarted(top, objective)
+        top = search.restarted(search.unvisited(start), objective)
     return search.finished(top, jnp.min(jnp.minimum(studies.var_u, studies.var_v)), correlation)

@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from ...runtime.lanes import choose
-from ...solvers.iteration import iterate
 from ...solvers.linalg import invert_as_positive
+from ...solvers.line_search import BacktrackingArmijo, DescentState, Quadratic
+from ...solvers.newton import DampedNewton
 
 STEPS = 200
 _GAIN = 1e-13  # the rise in the log-likelihood that the last step may still promise
@@ -38,10 +39,8 @@ class Search(NamedTuple):
     point: Array
     loglik: Array
     direction: Array
-    gain: Array
     inverse: Array  # of the information, made positive definite
     solved: Array
-    length: Array  # of the next step, as a share of `direction`
     steps: Array
 
 
@@ -98,28 +97,31 @@ def _times(left: Array, right: Array) -> Array:
     return functools.reduce(operator.add, (left[:, k, None] * right[k] for k in range(len(right))))
 
 
-def begin(point: Array) -> Search:
-    low, one = jnp.asarray(-jnp.inf), jnp.ones(())
-    return Search(point, low, jnp.zeros(5), one, jnp.eye(5), jnp.bool_(False), one, jnp.int32(0))
-
-
-def newton(state: Search, objective: Objective, limit: int) -> Search:
-    """Newton's method, with one evaluation a pass: a step that does not rise is shortened."""
+def newton(start: Array, objective: Objective, limit: int) -> Search:
+    """At most `limit` evaluations of the log-likelihood."""
     derivatives, data, correlation, noise = objective
 
-    def step(here: Search) -> Search:
-        point = here.point + here.length * here.direction
+    def evaluate(point: Array) -> Quadratic:
         loglik, score, information = derivatives(point, data, correlation)
         inverse, lowest = invert_as_positive(information, 1e-9)
-        direction = (inverse * score).sum(axis=1)
-        gain = (direction * score).sum()
-        solved = (gain < _GAIN) & (lowest > -1e-6)
-        length = jnp.minimum(1.0, 0.5 / jnp.abs(direction).max())
-        there = Search(point, loglik, direction, gain, inverse, solved, length, here.steps + 1)
-        rose = loglik >= here.loglik - noise - 1e-13 * (1 + jnp.abs(loglik))
-        return choose(rose, there, here._replace(length=here.length / 3, steps=there.steps))
+        model = Quadratic.of(-loglik, -score, inverse)
+        return model._replace(aux=(model.decrement < _GAIN) & (lowest > -1e-6))
 
-    return iterate(step, state, until=lambda s: s.solved | (s.length < 1e-14), limit=limit)
+    def stop(_: Array, state: DescentState) -> Array:
+        return state.model.aux | state.stalled(1e-14)
+
+    line_search = BacktrackingArmijo(
+        share=0.0, longest_move=0.5, noise=noise + 1e-13, shorten=lambda stepsize: stepsize / 3
+    )
+    solver = DampedNewton(evaluate, line_search, jnp.bool_(False), stop=stop, maxiter=limit)
+    point, (steps, model, *_) = solver.run(start)
+    return Search(point, -model.loss, model.direction, model.inverse, model.aux, steps)
+
+
+def unvisited(point: Array) -> Search:
+    """What any local maximum beats."""
+    lowest, unsolved = jnp.asarray(-jnp.inf), jnp.bool_(False)
+    return Search(point, lowest, jnp.zeros(5), jnp.eye(5), unsolved, jnp.int32(0))
 
 
 def further_starts(state: Search, correlation: Array | None) -> Array:
@@ -131,7 +133,7 @@ def further_starts(state: Search, correlation: Array | None) -> Array:
 
 def higher(best: Search, start: Array, objective: Objective) -> Search:
     """`best`, or the local maximum reached from `start` if that is higher."""
-    found = newton(begin(start), objective, STEPS)
+    found = newton(start, objective, STEPS)
     better = found.solved & (found.loglik > best.loglik + jnp.where(best.solved, 1e-9, -1e-9))
     return choose(better, found, best)
 

@@ -34,7 +34,7 @@ def fit_counts(counts: Counted, studies: Studies, correlation: Array | None) -> 
     # The boundary is stationary, so the start is moved a little inside it.
     inside = rough[2:4] ** 2 + variances.min(axis=1) / 8
     start = search.point_at(rough[:2], jnp.stack([inside[0], rough[5], inside[1]]), fixed)
-    top = search.newton(search.begin(start), objective, search.STEPS)
+    top = search.newton(start, objective, search.STEPS)
     spread = search.between_at(top.point[2:], fixed)[::2]
     clear = (spread > variances @ studies.weights / studies.weights.sum()).all()
     thorough = ~(top.solved & clear)

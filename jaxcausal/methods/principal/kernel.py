@@ -14,11 +14,13 @@ from ...runtime.compaction import in_turns
 from ...runtime.padding import Held
 from ...runtime.safe import detached
 from ...runtime.status import Status, fail_if, first_failure
-from ...solvers.descent import Descent, bfgs, unvisited
+from ...solvers.line_search import DescentState, Quadratic
+from ...solvers.quasi_newton import BFGS
 from .likelihood import ASSUMPTIONS, PartialLikelihood
 from .loss import FLAT_ABOVE, Loss, minimum
 from .search import (
     EXACT,
+    LINE_SEARCH,
     NEWTON_STEPS,
     Maximum,
     Starts,
@@ -134,14 +136,17 @@ class PrincipalKernel(Kernel):
         start, inverse = near.theta, near.curvature.inverse
         own, shared = loss[2:], loss[:2]
 
-        def climb(before: Descent, stage: tuple) -> tuple[Descent, None]:
-            point = before.point + jnp.where(short(before.direction), before.direction, 0.0)
-            given = (*shared, (start, self.effects), *stage)
-            return bfgs(_gradient, point, before.inverse, own, given, until=_settled), None
+        def climb(carry: tuple[Array, Quadratic], stage: tuple) -> tuple[tuple, None]:
+            point, before = carry
+            point += jnp.where(short(before.direction), before.direction, 0.0)
+            solver = BFGS(_gradient, LINE_SEARCH, before.inverse, stop=_settled, maxiter=most)
+            point, state = solver.run(point, own, (*shared, (start, self.effects), *stage))
+            return (point, state.model), None
 
         stages = (spans, np.array(_STAGES[len(self.sketches)]))
-        last = lax.scan(climb, unvisited(start, inverse), stages)[0]
-        theta, variances = last.point + last.direction, jnp.diag(last.inverse)
+        most = int(stages[1][:, 1].max())  # each stage's own limit is in `_settled`
+        point, last = lax.scan(climb, (start, DescentState.first(inverse).model), stages)[0]
+        theta, variances = point + last.direction, jnp.diag(last.inverse)
 
         # BFGS does not see a direction go flat if the gradient has no part along it. For an odds
         # ratio that takes an emptied group, or follows the running off of a watched parameter.
@@ -157,7 +162,7 @@ class PrincipalKernel(Kernel):
         theta = jnp.where((last.decrement < 0.1) & short(last.direction), theta, start)
         curvature = near.curvature._replace(inverse=last.inverse)
         found = Maximum(theta, last.loss, jnp.int32(Status.OK), curvature)
-        needed = ~(solved | _hopeless(last, start, self.effects))
+        needed = ~(solved | _hopeless(point, last, start, self.effects))
         return in_turns(_persist, found, needed, own, (*shared, spans[-1]), group=1)
 
     def _values(self, theta: Array) -> Array:
@@ -184,15 +189,16 @@ def _gradient(theta: Array, own: tuple, shared: tuple) -> Array:
     return Loss(model, tiles, *own).gradient(theta, span)
 
 
-def _settled(found: Descent, steps: Array, shared: tuple) -> Array:
+def _settled(point: Array, state: DescentState, own: tuple, shared: tuple) -> Array:
     _, _, origin, _, (tolerance, limit) = shared
-    return (found.decrement <= tolerance) | _hopeless(found, *origin) | (steps >= limit)
+    solved = state.model.decrement <= tolerance
+    return solved | _hopeless(point, state.model, *origin) | (state.iter_num >= limit)
 
 
-def _hopeless(found: Descent, start: Array, effects: Array) -> Array:
+def _hopeless(point: Array, found: Quadratic, start: Array, effects: Array) -> Array:
     """An odds ratio that is driven off to 0 or infinity need not be followed there."""
     flat, outward = (
         jnp.diag(found.inverse) > FLAT_ABOVE,
-        found.direction * (found.point - start) > 0,
+        found.direction * (point - start) > 0,
     )
     return jnp.any(effects & flat & outward) & (found.decrement <= _RUNNING)

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from ...runtime.padding import Held
 from ...runtime.status import Status, fail_if
-from ...solvers.descent import newton
+from ...solvers.line_search import BacktrackingArmijo, DescentState, Quadratic
+from ...solvers.newton import DampedNewton
 from .likelihood import ASSUMPTIONS
 from .loss import Curvature, Loss
 
@@ -21,6 +22,7 @@ from .loss import Curvature, Loss
 EXACT, ROUGH = 1e-12, 1e-5
 SAME_HEIGHT = 1e-4  # starts that end this close in log-likelihood have found the same maximum
 NEWTON_STEPS = 100
+LINE_SEARCH = BacktrackingArmijo(longest_move=3.0)
 _SOLVED = 1e-9
 
 
@@ -98,19 +100,23 @@ def maximise(
 ) -> Maximum:
     """Newton's method on a span of the tiles."""
 
-    def evaluate(theta: Array) -> tuple[Array, Array, Array, tuple]:
+    def evaluate(theta: Array) -> Quadratic:
         height, gradient, curvature = loss.curved(theta, span)
-        return height, gradient, curvature.inverse, curvature[1:]
+        return Quadratic.of(height, gradient, curvature.inverse, curvature[1:])
+
+    def stop(_: Array, state: DescentState) -> Array:
+        return state.model.decrement <= tolerance
 
     blank = (jnp.zeros((len(start), len(ASSUMPTIONS))), jnp.asarray(False))
-    last = newton(evaluate, start, blank, tolerance=tolerance, limit=limit)
-    curvature = Curvature(last.inverse, *last.extra)
+    point, state = DampedNewton(evaluate, LINE_SEARCH, blank, stop=stop, maxiter=limit).run(start)
+    last = state.model
+    curvature = Curvature(last.inverse, *last.aux)
     solved = last.decrement <= jnp.maximum(tolerance, _SOLVED)
     status = fail_if(~curvature.convex, Status.NOT_MAXIMUM)
     status = jnp.where(solved, status, jnp.int32(Status.NOT_CONVERGED))
     status = jnp.where(jnp.isfinite(last.loss), status, jnp.int32(Status.NOT_FINITE))
     stepped = solved & short(last.direction)
-    theta = last.point + jnp.where(stepped, last.direction, 0.0)
+    theta = point + jnp.where(stepped, last.direction, 0.0)
     return Maximum(theta, last.loss - jnp.where(stepped, last.decrement / 2, 0), status, curvature)
 
 
