@@ -41,6 +41,8 @@ class Composed(Kernel):
     columns: Mapping[Any, Held]  # padded with copies of the first row
     models: Mapping[Any, Prepared]
     rows: Rows
+    # Whether a failed `require` is named as the cause even if a model has failed too.
+    requirements_first: bool = eqx.field(static=True, default=False)
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         fits: dict[Any, Fitted] = {}
@@ -54,7 +56,10 @@ class Composed(Kernel):
         values, own = self.function(sample, assumptions)
         states = {name: fitted._state for name, fitted in fits.items()}
         statuses = {name: first_failure(*fitted._statuses) for name, fitted in fits.items()}
-        status = first_failure(jnp.int32(Status.OK), *statuses.values(), *sample._statuses)
+        causes = [*statuses.values(), *sample._statuses]
+        if self.requirements_first:
+            causes = [*sample._statuses, *statuses.values()]
+        status = first_failure(jnp.int32(Status.OK), *causes)
         return Result(values, status, Details(states, statuses, own))
 
     def warmed(self, details: Details) -> Kernel:

@@ -53,7 +53,9 @@ def iv_rate_ratio(
     It assumes that the instrument moves exposure one way only, acts on the rate only through
     exposure, and shares no cause with the outcome but for those in `adjust`. The other terms are
     `iv_rate_difference`, `itt_rate_ratio`, `itt_rate_difference`, `as_treated_rate_ratio` and
-    `complier_share`. Rates are per unit of `time`.
+    `complier_share`. Rates are per unit of `time`. The source is Cain et al. (2009), Effect of
+    highly active antiretroviral therapy on incident AIDS using calendar period as an instrumental
+    variable.
 
     That ratio is the compliers' own only if both levels of the instrument have the same
     person-time per subject, which fails when exposure prolongs follow-up. If `subject` is given

@@ -13,7 +13,8 @@ from jax import Array
 from ...inference.bootstrap.resampling import Resampler
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.terms import Term
-from ...models.glm.problem import GlmFit, GlmProblem
+from ...models.glm.fitted import FittedGlm, GlmState, PreparedGlm
+from ...models.weights.inverse import Weighing, clip_at_quantiles, marginal, weigh
 from ...runtime.padding import Held
 from ...runtime.rows import Rows
 from ...runtime.safe import ratio
@@ -31,17 +32,12 @@ TERMS = (
 RATIOS = ("iv_rate_ratio", "itt_rate_ratio", "as_treated_rate_ratio", "complier_rate_ratio")
 
 
-class Weighing(NamedTuple):
-    fit: GlmFit
-    raw: Array
-    used: Array
-
-
 class RateDetails(NamedTuple):
     events: Array
     person_time: Array
     rates: Array  # for each of RATIOS, the two that it compares: level 0, then level 1
     weighing: Weighing | None
+    weight_model: GlmState | None
     subjects: Array | None  # by instrument
     complier_time: Array | None  # per subject, by exposure; negative if the instrument lowers it
 
@@ -49,31 +45,20 @@ class RateDetails(NamedTuple):
 class InstrumentWeights(eqx.Module):
     """Stabilized weights P(Z) / P(Z | V), by pooled logistic regression on the rows."""
 
-    model: GlmProblem
+    model: PreparedGlm
     rows: Rows
     measure: Held  # what each row counts for in both probabilities, and in the quantiles
-    instrument: Held
     quantiles: Held | None  # where to truncate; with None, at the assumption "truncate"
 
-    def __call__(self, weights: Array, assumptions: Assumptions) -> Weighing:
+    def __call__(self, weights: Array, assumptions: Assumptions) -> tuple[FittedGlm, Weighing]:
         sizes = weights * self.measure
-        fit = self.model.fit(sizes)
-        share = sizes @ self.instrument / jnp.sum(sizes)
-        marginal = jnp.where(self.instrument == 1, share, 1 - share)
-        # A row that is out of a replicate may be fitted as impossible.
-        odds = jnp.where(weights != 0, (1 - 2 * self.instrument) * self.model.predictor(fit), 0.0)
-        raw = marginal * (1 + jnp.exp(odds))
+        fit = self.model.fit(sizes, sizes)
+        cap = assumptions["truncate"] if self.quantiles is None else jnp.inf
+        # A row needs a weight even if it counts for nothing in the model.
+        weighing = weigh(fit, cap, numerator=marginal(fit, sizes), rows=weights != 0)
         if self.quantiles is None:
-            return Weighing(fit, raw, jnp.minimum(raw, assumptions["truncate"]))
-        return Weighing(fit, raw, jnp.clip(raw, *_quantiles(raw, sizes, self.quantiles)))
-
-
-def _quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
-    """The usual interpolated quantiles, had each value been repeated `weights` times."""
-    order = jnp.argsort(values)
-    ends = jnp.append(0.0, jnp.cumsum(weights[order]))
-    ranks = probabilities * (ends[-1] - 1)
-    return jnp.diff(jnp.clip(ends - ranks[:, None], 0, 1)) @ values[order]
+            return fit, weighing
+        return fit, clip_at_quantiles(weighing, sizes, self.quantiles)
 
 
 def _shifts(table: Array) -> Array:
@@ -93,10 +78,10 @@ class RateRatio(Kernel):
     shown: Held  # the values, as places among TERMS followed by the pairs behind RATIOS
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
-        weighing = None
+        fit = weighing = None
         if self.weighting is not None:
             weights = self.weighting.rows.weights(weights)
-            weighing = self.weighting(weights, assumptions)
+            fit, weighing = self.weighting(weights, assumptions)
             weights = weights * weighing.used
         totals = weights @ self.cells
         observed, time = totals[:8].reshape(2, 2, 2) + self.fixed
@@ -126,16 +111,17 @@ class RateRatio(Kernel):
         lost = self.eventful & (jnp.stack([observed.sum(axis=0), observed.sum(axis=1)]) <= 0)
         status = first_failure(
             fail_if(empty | jnp.isnan(period), Status.EMPTY_GROUP),
-            Status.OK if weighing is None else weighing.fit.status,
+            Status.OK if fit is None else fit.status,
             fail_if(lost, Status.NO_EVENTS),
         )
-        details = RateDetails(events, time, rates, weighing, subjects, complier_time)
+        state = None if fit is None else fit.state
+        details = RateDetails(events, time, rates, weighing, state, subjects, complier_time)
         return Result(jnp.append(jnp.stack(values), rates)[self.shown], status, details)
 
     def warmed(self, details: RateDetails) -> Kernel:
-        if self.weighting is None or details.weighing is None:
+        if self.weighting is None or details.weight_model is None:
             return self
-        model = self.weighting.model.warmed(details.weighing.fit)
+        model = self.weighting.model.warmed(details.weight_model)
         return replace(self, weighting=replace(self.weighting, model=model))
 
     def footprint(self) -> int:

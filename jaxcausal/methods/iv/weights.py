@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...compose.weighting import cap
 from ...errors import DataError
-from ...frames.design import Design, build_design
 from ...frames.formula import Formula
 from ...frames.frame import Frame
 from ...frames.units import Units
 from ...inference.analysis import Assumption, Evaluation
-from ...models.glm.setup import prepare
+from ...models.glm.api import BoundGlm, Glm
 from ...models.weights import diagnostics as weighting
+from ...models.weights.propensity import bind_propensity
 from ...options import few
 from ...runtime.padding import pad
 from ...runtime.rows import Rows
@@ -85,7 +86,7 @@ class FollowUp:
 @dataclass(frozen=True)
 class Adjustment:
     follow_up: FollowUp
-    design: Design
+    model: BoundGlm
     weights: InstrumentWeights
     assumptions: dict[str, Assumption]
     balance: str  # one of BALANCES
@@ -99,12 +100,12 @@ class Adjustment:
         return self.baseline and bool(np.ptp(totals) <= 1e-9 * totals.max())
 
     def report(self, found: Evaluation) -> tuple[dict[str, Any], list[str]]:
-        frame, design, model = self.follow_up.frame, self.design, self.weights.model
-        fit, raw, used = found.details.weighing
-        raw, used, z = (np.asarray(x)[: len(frame)] for x in (raw, used, self.weights.instrument))
+        frame, design, model = self.follow_up.frame, self.model.design, self.weights.model.problem
+        fit, treated = found.details.weight_model.fit, np.asarray(self.model.response) == 1
+        raw, used = (np.asarray(x)[: len(frame)] for x in found.details.weighing[:2])
         diagnostics = weighting.weight_diagnostics(raw, used, frame.index, frame.counts) | {
             "weigh_by": self.balance,
-            "balance": weighting.balance(design.matrix, design.names, z == 1, used, self.sizes),
+            "balance": weighting.balance(design.matrix, design.names, treated, used, self.sizes),
             "weight_model": pd.Series(np.asarray(model.unwhiten) @ fit.theta, design.names),
             "dropped_columns": design.dropped,
         }
@@ -161,28 +162,30 @@ def adjustment(
     measure = np.ones(len(frame)) if measure is None else measure
     sizes = follow_up.copies * measure
 
-    design = _design(frame, formula, sizes if (measure != 1).any() else None).independent(sizes > 0)
-    model = prepare("binomial", design.matrix, instrument, weights=sizes)
-    quantiles, cap = _truncation(truncate)
+    model = _bind(frame, Glm(formula.text), instrument, sizes, bool((measure != 1).any()))
+    quantiles, assumptions = _truncation(truncate)
     rows = Rows.of(units.of_row, units.row_counts)
-    weights = InstrumentWeights(model, rows, pad(measure), pad(instrument * 1.0), quantiles)
-    return Adjustment(follow_up, design, weights, cap, balance, sizes, baseline)
+    weights = InstrumentWeights(model.prepare({}), rows, pad(measure), quantiles)
+    return Adjustment(follow_up, model, weights, assumptions, balance, sizes, baseline)
 
 
-def _design(frame: Frame, formula: Formula, sizes: np.ndarray | None) -> Design:
+def _bind(
+    frame: Frame, model: Glm, instrument: np.ndarray, sizes: np.ndarray, resized: bool
+) -> BoundGlm:
     """With knots and other summaries taken from the rows at these sizes, where that is possible."""
-    if sizes is not None:
+    if resized:
         whole = np.allclose(sizes, sizes.round(), rtol=0, atol=1e-9)
         counts = sizes.round() if whole else sizes * (_MANY / sizes.sum())
         with suppress(DataError):  # most summaries cannot take so many counts
-            return build_design(replace(frame, counts=counts), formula)
-    return build_design(frame, formula)
+            counted = replace(frame, counts=counts)
+            return bind_propensity(model, counted, "instrument", sizes, instrument)
+    return bind_propensity(model, frame, "instrument", sizes, instrument)
 
 
 def _truncation(truncate: Any) -> tuple[np.ndarray | None, dict[str, Assumption]]:
     """Two quantiles, or else a cap."""
     if np.ndim(truncate) == 0:
-        return None, {"truncate": Assumption(np.inf if truncate is None else truncate, 1, np.inf)}
+        return None, {"truncate": cap(truncate)}
     if np.shape(truncate) == (2,) and 0 <= truncate[0] < truncate[1] <= 1:
         return np.array(truncate, float), {}
     raise ValueError(

@@ -104,7 +104,7 @@ def treatment_effect(
     columns = {"outcome": pad(np.nan_to_num(study.y)), "observed": pad(study.observed)}
     rows = Rows.of(units.of_row, units.row_counts, study.sampling)
     analysis = Analysis(
-        kernel=Composed(means, columns, study.models, rows),
+        kernel=Composed(means, columns, study.models, rows, requirements_first=True),
         terms=report.terms,
         units=units,
         estimand=f"Average effect of {request.column} on {outcome}{_AMONG[population]}"

@@ -13,8 +13,9 @@ from ...models.base import Prepared
 from ...models.glm.api import BoundGlm, Glm
 from ...models.glm.counterfactual import Counterfactuals
 from ...models.glm.outcome import binary_or_continuous
+from ...models.glm.visit_model import modelled_column
 from ...models.weights.inverse import Population
-from ...models.weights.propensity import bind_propensity, left_column, read_levels
+from ...models.weights.propensity import bind_propensity, read_levels
 from ...options import few
 from ...runtime.padding import pad
 from .kernel import Groups, Method
@@ -35,7 +36,7 @@ class Request:
     @property
     def column(self) -> str:
         """The treatment's."""
-        return left_column(Formula(self.treatment))
+        return modelled_column(Formula(self.treatment))
 
     def check(self) -> None:
         if not has_outcome(self.treatment):
@@ -54,7 +55,7 @@ class Request:
             raise DataError(f"observed= may not have the outcome {outcome!r} in it.")
         if self.outcome_model is not None:
             formula = Formula(self.outcome_model)
-            if left_column(formula) != outcome or outcome in formula.predictors:
+            if modelled_column(formula) != outcome or outcome in formula.predictors:
                 raise DataError(
                     f"outcome_model must have {outcome!r} on its left side, and only there."
                 )

@@ -59,4 +59,4 @@ class Counterfactuals:
         model = self.bound.prepare(given)
         assert model.settings is not None
         known = pad((needed & self.determined).T).T
-        return replace(model, settings=model.settings._replace(known=known))
+        return replace(model, settings=model.settings._replace(known=known), always_checked=True)

@@ -47,6 +47,9 @@ class PreparedGlm(Prepared):
     rare: Held  # by the problem's rows, an ordinal outcome's level, if a replicate may lose one
     levels: int = eqx.field(static=True)
     ties: Array | None = None  # from the parameters to those that are in effect
+    # Whether every replicate checks its predictions, and not only one with a flat direction. That
+    # costs a product with the design, and compiles sooner.
+    always_checked: bool = eqx.field(static=True, default=False)
 
     def fit(
         self,
@@ -194,6 +197,16 @@ class FittedGlm(Fitted):
         return model.predictor(self._fit.theta, self._own, self._offset)
 
     @property
+    def status(self) -> Array:
+        """For a kernel that fits it outside a `Sample`; to be read after its other attributes."""
+        return first_failure(*self._statuses)
+
+    @property
+    def state(self) -> GlmState:
+        """Likewise, what `PreparedGlm.warmed` takes."""
+        return self._state
+
+    @property
     def level(self) -> Array:
         """Each row's level of a discrete outcome, from 0; -1 outside `where`."""
         return self._model.level
@@ -262,7 +275,10 @@ class FittedGlm(Fitted):
         """A replicate may lose the only rows that a prediction for other rows rests on."""
         flat = self._model.problem.unidentified(self._fit)
         given = detached((self._model, self._fit, points, self._offset, self._present))
-        failed = only_if(flat, _undetermined, jnp.asarray(False), given)
+        if self._model.always_checked:
+            failed = flat & _undetermined(flat, given)
+        else:
+            failed = only_if(flat, _undetermined, jnp.asarray(False), given)
         self._statuses.append(fail_if(failed, Status.UNIDENTIFIED))
 
 

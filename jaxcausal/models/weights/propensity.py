@@ -7,23 +7,12 @@ import numpy as np
 
 from ...errors import DataError
 from ...frames.column import Column
-from ...frames.formula import Formula
 from ...frames.frame import Frame
 from ...labels import labels
 from ...options import few
 from ..glm.api import BoundGlm, Glm
 
 _MOST_LEVELS = 20
-
-
-def left_column(formula: Formula) -> str:
-    """The column that a formula models."""
-    left = formula.response
-    if left is None or not left.bare:
-        raise DataError(
-            f"The left side of {formula.text!r} must be the name of a column. Add it to the data."
-        )
-    return left.text
 
 
 def read_levels(column: Column, role: str) -> tuple[np.ndarray, list[Any]]:

@@ -1,35 +1,35 @@
 """Controlled direct effects at a single time point (Section 5)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ....compose.weighting import Context, cap
+from ....compose.data import read_for, row_weights
+from ....compose.kernel import Composed, evaluate
+from ....compose.weighting import WeightReview, cap
 from ....errors import DataError
-from ....frames.design import Design, build_design
 from ....frames.formula import Formula
-from ....frames.frame import Data, Frame, Levels, Missing
-from ....frames.model_frame import model_frame
+from ....frames.frame import Data, Levels, Missing
 from ....frames.units import find_units
 from ....inference.analysis import Analysis, Assumption, Evaluation, describe_variance
 from ....inference.contrasts import EdgeLimits, Report
 from ....inference.fit import publish
 from ....inference.terms import label
-from ....models.glm.setup import prepare
+from ....models.glm.api import BoundGlm, Glm
+from ....models.glm.counterfactual import Counterfactuals
+from ....models.glm.fitted import PreparedGlm
+from ....models.glm.outcome import binary_or_continuous
 from ....models.glm.visit_model import modelled_column
-from ....models.weights.diagnostics import Weighted, rare_level_warnings
-from ....models.weights.tables import cell_diagnostics
+from ....models.weights.propensity import bind_propensity, read_levels
 from ....options import few
 from ....runtime.padding import pad
 from ....runtime.rows import Rows
 from ....runtime.status import Status
 from ..diagnostics import separated_terms
 from ..result import DirectEffectFit
-from .kernel import SingleTime, Standardizer
-
-_MOST_LEVELS = 20
+from .kernel import Risks
 
 
 def direct_effect(
@@ -50,9 +50,11 @@ def direct_effect(
     """The effect of a randomized arm, had everyone's mediator been held at one level.
 
     `risk[arm,level]` is the mean outcome had all subjects been given that arm and that level. It
-    weights the subjects who had both by 1/p, where p is the fitted chance of their level. That
-    assumes no unmeasured confounding of mediator and outcome, a positive chance of every level,
-    and a correct mediator model. Confounders may themselves be affected by the arm.
+    weights the subjects who had both by 1/p, where p is the fitted probability of their level. That
+    assumes no unmeasured confounding of mediator and outcome, a positive probability of every
+    level, and a correct mediator model. Confounders may themselves be affected by the arm. The
+    source is Section 5 of Rosenblum et al. (2007), Analyzing direct effects in randomized trials
+    with secondary interventions.
 
     `risk_ratio[level]` and `risk_difference[level]` compare the arms; `mediator_ratio[arm,level]`
     and `mediator_difference[arm,level]` compare a level with the first; `itt_` terms ignore the
@@ -81,48 +83,53 @@ def direct_effect(
     regression = None if outcome_model is None else Formula(outcome_model)
     name = modelled_column(formula)
     warnings = _check_roles(formula, regression, outcome, arm)
-    frame = model_frame(
+    frame = read_for(
         data,
+        [Glm(model.text) for model in (formula, regression) if model is not None],
         {"outcome": outcome, "arm": arm, "mediator": name},
-        [formula, regression],
         cluster=cluster,
         counts=counts,
         levels=levels,
         missing=missing,
     )
-    units = find_units(frame)
-    y, binary = _outcome(frame, outcome)
-    level, names = _mediator(frame, name)
+    units, sizes = find_units(frame), row_weights(frame)
+    y, binary = binary_or_continuous(frame[outcome])
+    level, names = read_levels(frame[name], "mediator")
     group, arms = np.zeros(len(frame), int), []
     if arm is not None:
         group, arms = frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]
     in_arm, at_level = np.eye(group.max() + 1)[group], np.eye(len(names))[level]
     occupied = in_arm.T @ at_level > 0
 
-    design = build_design(frame, formula).independent()
-    family = "binomial" if len(names) == 2 else "multinomial"
-    model = prepare(family, design.matrix, level, weights=frame.counts)
-    warnings += design.report(f"The mediator model {mediator!r}")
-    defined, standardizer, columns = [occupied], None, None
-    if regression is not None:
-        columns = build_design(frame, regression)
-        standardizer, known = Standardizer.of(frame, columns, y, binary, name, level)
-        defined += [occupied & (in_arm.T @ ~known == 0)] * 2
-        warnings += columns.independent().report(f"The outcome model {outcome_model!r}")
+    bound = {"mediator": bind_propensity(Glm(mediator), frame, "mediator", sizes, level, names)}
+    models, defined = {"mediator": bound["mediator"].prepare({})}, [occupied]
+    if outcome_model is not None:
+        model = Counterfactuals(outcome_model, frame, sizes, (outcome, y), (name, level), binary)
+        if not np.isfinite(model.bound.matrices).all():
+            raise DataError(f"{outcome_model!r} is not finite at some level of {name!r}.")
+        defined += [occupied & (~model.determined @ in_arm == 0).T] * 2
+        bound["outcome"], models["outcome"] = model.bound, model.prepare(defined[1][group].T, {})
+    for role, fitted in bound.items():
+        warnings += fitted.design.report(f"The {role} model {fitted.model.formula!r}")
 
-    report = Report("logit" if binary else "identity", "log" if y.min() >= 0 else "identity")
+    report = Report.for_outcome(y, binary)
     places = np.arange(len(defined) * occupied.size).reshape(-1, *occupied.shape)
     for prefix, block in zip(("", "gcomp_", "dr_"), places, strict=False):
         report.add_risks(block, arms, names, within="mediator", prefix=prefix)
     if arms:
         report.add_risks(places.size + np.arange(2)[:, None], arms, [], prefix="itt_")
-    kernel = SingleTime(
-        model, standardizer, Rows.of(units.of_row, units.row_counts), pad(y), pad(in_arm),
-        pad(at_level, fill=None), np.stack(defined), report.picks, np.asarray(bool(normalize)),
-        binary,
-    )  # fmt: skip
+    risks = Risks(
+        in_arm=pad(in_arm),
+        at_level=pad(at_level),
+        defined=np.stack(defined),
+        picks=report.picks,
+        normalize=np.asarray(bool(normalize)),
+        binary=binary,
+    )
+    rows = Rows.of(units.of_row, units.row_counts)
+    kernel = Composed(risks, {"outcome": pad(y)}, models, rows, requirements_first=True)
     coded = f", {label(arms[1])} against {label(arms[0])}," if arms else ""
-    found = Analysis(
+    analysis = Analysis(
         kernel=kernel,
         terms=report.terms,
         units=units,
@@ -139,18 +146,13 @@ def direct_effect(
             Status.NOT_FINITE: "A weight overflows; bring confounding nearer to 0.",
             Status.UNIDENTIFIED: "The outcome model has separation; merge its rare levels.",
         },
-    ).solve()
-
-    details, size = found.details, len(frame)
-    raw = details.weights[:size]
-    weighted = Weighted(raw, np.minimum(raw, found.assumptions["truncate"]), frame.counts)
-    chances = details.chances[:size]
-    diagnostics = cell_diagnostics(
-        weighted, frame.index, design, chances, group, arms, level, names, np.ones(size, bool)
     )
-    doubts = weighted.warnings() + _fit_warnings(found, design, columns)
-    warnings += doubts or rare_level_warnings(chances, in_arm, occupied, weighted.sizes, "mediator")
-    warnings += weighted.cap_warnings("Raise or remove it, and check positivity in diagnostics.")
+    found = evaluate(analysis).checked()
+
+    review = WeightReview(
+        bound["mediator"], found.details.own, frame, names, group=group, arms=arms
+    )
+    warnings += review.warnings("mediator", _separation_warnings(found, bound, models))
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
         warnings.append(
             f"There is no estimate of {few(lost)}: nobody in that arm has that level of {name!r}"
@@ -160,15 +162,13 @@ def direct_effect(
     limits = None
     if binary:
         cells = [
-            weighted.effective_size(in_arm[:, a] * at_level[:, c] > 0)
+            review.weighted.effective_size(in_arm[:, a] * at_level[:, c] > 0)
             for a, c in np.ndindex(occupied.shape)
         ]
-        totals = in_arm.T @ (np.ones(size) if frame.counts is None else frame.counts)
-        limits = EdgeLimits(report.picks, np.concatenate([*[cells] * len(defined), totals]))
+        limits = EdgeLimits(report.picks, np.concatenate([*[cells] * len(defined), sizes @ in_arm]))
         warnings += limits.warnings(found)
-    context = Context(pd.DataFrame(at_level, columns=names), frame.counts)
-    found = replace(found, analysis=replace(found.analysis, limits=limits, context=context))
-    diagnostics["dropped_columns"] = design.dropped
+    found = replace(found, analysis=replace(found.analysis, limits=limits, context=review.context))
+    diagnostics = review.diagnostics | {"dropped_columns": bound["mediator"].design.dropped}
     return publish(DirectEffectFit, found, frame.diagnostics | diagnostics, warnings)
 
 
@@ -193,39 +193,14 @@ def _check_roles(formula: Formula, regression: Formula | None, outcome: str, arm
     ]
 
 
-def _outcome(frame: Frame, name: str) -> tuple[np.ndarray, bool]:
-    """The outcome, and whether it is binary."""
-    column = frame[name]
-    kinds = len(column.labels()[1])
-    # Two values that are not 0 and 1 are a binary outcome whose coding has to be stated.
-    y = column.binary() if kinds == 2 and not column.doubt else column.numbers()
-    return y, bool(np.isin(y, (0, 1)).all())
-
-
-def _mediator(frame: Frame, name: str) -> tuple[np.ndarray, list[Any]]:
-    column = frame[name]
-    if column.doubt and not column.declared:
-        raise DataError(column.doubt)
-    codes, levels = column.labels()
-    if len(levels) <= 2 and not column.declared:
-        column.binary(both=True)
-    if not 2 <= len(levels) <= _MOST_LEVELS:
-        raise DataError(
-            f"The mediator {name!r} has {len(levels):,} levels ({few(levels)}), and needs from 2 "
-            f"to {_MOST_LEVELS}. Cut a continuous mediator into categories."
-        )
-    return codes, levels
-
-
-def _fit_warnings(found: Evaluation, design: Design, outcome: Design | None) -> list[str]:
-    kernel, details = found.analysis.kernel, found.details
-    assert isinstance(kernel, SingleTime)
-    models = [(kernel.mediator, details.mediator, design)]
-    if kernel.standardizer is not None and outcome is not None:
-        models.append((kernel.standardizer.model, details.outcome, outcome.independent()))
+def _separation_warnings(
+    found: Evaluation, bound: Mapping[str, BoundGlm], models: Mapping[str, PreparedGlm]
+) -> list[str]:
+    states = found.details.states
     return [
-        f"The model {columns.formula.text!r} has separation in {few(terms)}: some fitted chances "
-        "are 0 or 1, and the estimates are the limits that this gives. Check positivity."
-        for model, fit, columns in models
-        if (terms := separated_terms(model, fit, columns.names))
+        f"The model {model.model.formula!r} has separation in {few(terms)}: some fitted "
+        "probabilities are 0 or 1, and the estimates are the limits that this gives. Check "
+        "positivity."
+        for role, model in bound.items()
+        if (terms := separated_terms(models[role].problem, states[role].fit, model.design.names))
     ]
