@@ -1,5 +1,7 @@
 """How follow-up is cut into rows, and what exposure does to its length."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,7 +49,8 @@ def test_a_changing_instrument_balances_person_time(eras):
     drawn = support.resampled(eras, fit, picks[0], "subject")
     fresh = contrasts(drawn, "age", sizes=drawn["time"])
     assert_allclose(fit.bootstrap(indices=picks).draws, [fresh], rtol=1e-6)
-    support.assert_same_fit(analyse(eras, adjust="age", subject=None, cluster="subject"), fit)
+    with pytest.warns(jc.EstimationWarning, match="balance 'person_time'.* by 'rows'"):
+        support.assert_same_fit(analyse(eras, adjust="age", subject=None, cluster="subject"), fit)
     support.assert_same_fit(analyse(eras, adjust="scale(age)"), fit)
     assert "Weights balance: person-time" in repr(fit)
 
@@ -88,6 +91,36 @@ def test_rows_that_balance_neither_time_nor_subjects_are_warned_of(trial):
         fit = analyse(data, adjust="age")
     support.assert_same_fit(analyse(data, adjust="age", weigh_by="rows"), fit)
     assert COMPLIERS not in fit.estimates
+
+
+@parting
+def test_follow_up_that_the_design_made_unequal():
+    rng = np.random.default_rng(0)
+    z, old = rng.integers(2, size=(2, 900))
+    years, exposure = np.where(old == z, 4, 1), z * (rng.random(900) < 0.8)
+    columns = {"subject": range(900), "instrument": z, "exposure": exposure, "age": old * 1.0}
+    whole = pd.DataFrame(columns).assign(time=years, event=rng.poisson(0.1 * years * 5.0**old))
+    with pytest.warns(jc.EstimationWarning, match="balance 'subjects'.* by 'person_time'"):
+        assert analyse(whole, adjust="age").summary().loc["iv_rate_ratio", "conf_low"] > 1
+    low, high = analyse(whole, adjust="age", weigh_by="person_time").summary().iloc[0, 2:]
+    assert low < 1 < high
+
+
+def test_centres_are_not_taken_for_subjects(trial):
+    centres = trial.assign(site=trial["subject"] // 2)
+    with warnings.catch_warnings(action="ignore"):
+        fit, named = (
+            analyse(centres, adjust="age", subject=None, cluster="site"),
+            analyse(trial, adjust="age"),
+        )
+    assert_allclose(fit.estimates, named.estimates[:-1])
+
+
+def test_one_subject_who_switches_does_not_silence_the_warning():
+    data = simulated.trial(0, 100_000)
+    switched = data[:1].assign(exposure=1 - data["exposure"][:1], time=0.1, event=0)
+    with pytest.warns(jc.EstimationWarning, match="not the compliers' ratio"):
+        analyse(pd.concat([data, switched]))
 
 
 def plain_ratio(data, weights):

@@ -72,8 +72,8 @@ def iv_rate_ratio(
         adjust: A right-hand side, such as "age + rcs(since, 5)", for stabilized weights
             P(instrument) / P(instrument | covariates). It is run as code, and needs units.
         weigh_by: What those weights balance: "person_time", "subjects" or "rows". By default,
-            person-time if the instrument changes within a subject (or, with no `subject`, within
-            a cluster); subjects if nothing but events and time does; and otherwise rows.
+            person-time if the instrument changes within a subject; subjects if nothing but events
+            and time does, and rows differ in length; and otherwise rows.
         truncate: A cap on those weights, or a pair of quantiles such as (0.01, 0.99).
         augment: For the two `iv_` terms, add half an event to each cell that has person-time.
         reference: 0 compares exposed with unexposed; 1 turns every contrast round.
@@ -151,6 +151,8 @@ def iv_rate_ratio(
     strength = first_stage_f(found, rates["iv_rate_ratio"])
     diagnostics = frame.diagnostics | {"table": table, "first_stage_f": strength}
     warnings = find_warnings(found, rates, instrument, exposure)
+    if not tabled and len(terms) < len(TERMS):
+        warnings += follow_up.unequal_lengths(cell % 2, frame[events].numbers())
     if not tabled and len(frame) == len(units.labels):  # `publish` sees to units of several rows
         warnings += few_units(found, 1)
     if tabled and (frame[events].numbers() % 1 > 0).any():
@@ -162,7 +164,7 @@ def iv_rate_ratio(
         more, doubts = adjusted.report(found)
         diagnostics, warnings = diagnostics | more, warnings + doubts
         if weigh_by is None:
-            warnings += adjusted.cuts_matter(found)
+            warnings += adjusted.default_matters(found)
     return publish(InstrumentFit, found, diagnostics, warnings)
 
 

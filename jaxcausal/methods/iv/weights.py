@@ -24,6 +24,7 @@ from .kernel import InstrumentWeights, RateRatio
 
 BALANCES = ("rows", "subjects", "person_time")
 _CUTS_MATTER = 0.5  # standard errors
+_COMMON, _UNEQUAL = 0.1, 0.05  # events per subject; a difference in person-time, as a share
 # A total of counts so large that their fractions do not matter. Were it a round number, a quantile
 # could fall just between two rows, and rounding would choose.
 _MANY = 1e8 * np.pi
@@ -65,6 +66,23 @@ class FollowUp:
     def fixed(self, values: np.ndarray) -> bool:
         """Whether no subject has two of these values."""
         return np.array_equal(values, values[self.one_row[self.subject]], equal_nan=True)
+
+    def unequal_lengths(self, instrument: np.ndarray, events: np.ndarray) -> list[str]:
+        """A warning, if events may have made follow-up longer under one level of the instrument."""
+        if not self.named or not self.fixed(instrument):
+            return []
+        level, time = instrument[self.one_row], np.bincount(self.subject, self.copies * self.time)
+        means = [time[level == z].mean() for z in (0, 1)]
+        error = np.sqrt(sum(time[level == z].var() / np.sum(level == z) for z in (0, 1)))
+        common = self.copies @ events > _COMMON * len(time)
+        if not common or abs(means[1] - means[0]) <= max(_UNEQUAL * min(means), 3 * error):
+            return []
+        return [
+            f"Person-time per subject is {means[0]:.3g} at one level of the instrument and "
+            f"{means[1]:.3g} at the other. If exposure is the cause, iv_rate_ratio is not the "
+            "compliers' ratio. complier_rate_ratio is, but needs exposure and covariates that are "
+            "fixed within subjects, and weights that balance subjects."
+        ]
 
     def measure(self, balance: str, baseline: bool) -> np.ndarray | None:
         """What a row counts for in the instrument's model, or None if all rows count alike.
@@ -118,25 +136,36 @@ class Adjustment:
             )
         return diagnostics, warnings
 
-    def cuts_matter(self, found: Evaluation) -> list[str]:
-        """A warning, if balancing rows gives what neither person-time nor subjects would."""
+    def default_matters(self, found: Evaluation) -> list[str]:
+        """A warning, if what the weights balance by default gives what nothing else would."""
         follow_up, kernel, term = self.follow_up, found.analysis.kernel, "itt_rate_ratio"
         assert isinstance(kernel, RateRatio)
-        balances = ["person_time", "subjects"] if follow_up.named else ["person_time"]
-        measures = [follow_up.measure(balance, self.baseline) for balance in balances]
-        if self.balance != "rows" or self.balances_subjects or any(m is None for m in measures):
+        if self.balance == "person_time" and follow_up.named:
             return []
-        others, error = [], found.errors[found.analysis.names.get_loc(term)]
-        for measure in measures:
-            weights = replace(self.weights, measure=pad(np.asarray(measure)))
+        rivals = {"person_time": ["rows"], "subjects": ["person_time"]}.get(self.balance)
+        rivals = rivals or ["person_time", "subjects"][: 1 + follow_up.named]
+        rows = self.balance == "rows" and not self.balances_subjects
+        others, error = {}, found.errors[found.analysis.names.get_loc(term)]
+        for rival in rivals:
+            measure = follow_up.measure(rival, self.baseline)
+            measure = np.ones(len(self.sizes)) if measure is None else measure
+            if np.allclose(follow_up.copies * measure, self.sizes):
+                if self.baseline:
+                    continue
+                return []  # the rows are of one length, as the paper's are
+            weights = replace(self.weights, measure=pad(measure))
             other = replace(found.analysis, kernel=replace(kernel, weighting=weights)).evaluate()
-            if not abs(other[term] - found[term]) > _CUTS_MATTER * error:
+            if not abs(other[term] - found[term]) > (_CUTS_MATTER if rows else 1) * error:
                 return []
-            others.append(other[term])
-        instead = " and ".join(f"{x:.3g} by {b!r}" for x, b in zip(others, balances, strict=True))
+            others[rival] = other[term]
+        if not others:
+            return []
+        instead = " and ".join(f"{value:.3g} by {rival!r}" for rival, value in others.items())
+        cut = ", so the result depends on how follow-up is cut" if rows else ""
         return [
-            f"The weights balance rows, so the result depends on how follow-up is cut: {term} is "
-            f"{found[term]:.3g}, against {instead}. Choose with weigh_by=."
+            f"The weights balance {self.balance!r}{cut}: {term} is {found[term]:.3g}, against "
+            f"{instead}. Choose with weigh_by=: 'subjects' if exposure or its events decide how "
+            "long follow-up lasts, and 'person_time' if the design does."
         ]
 
 
@@ -151,13 +180,17 @@ def adjustment(
     """`cell` is twice each row's exposure, plus its instrument."""
     frame, instrument = follow_up.frame, cell % 2
     covariates = (frame[name] for name in formula.columns if name in frame.columns)
-    baseline = follow_up.fixed(instrument) and all(
+    steady = all(
         follow_up.fixed(np.asarray(c.values if c.codes is None else c.codes)) for c in covariates
     )
+    baseline = steady and follow_up.fixed(instrument)
     if balance is None and not follow_up.fixed(instrument):
-        balance = "person_time"
+        # Clusters within which the covariates differ are no subjects.
+        balance = "person_time" if follow_up.named or steady else "rows"
     elif balance is None:
-        balance = "subjects" if follow_up.named and baseline and follow_up.fixed(cell) else "rows"
+        uneven = follow_up.measure("person_time", baseline) is not None
+        fixed = follow_up.named and baseline and follow_up.fixed(cell)
+        balance = "subjects" if fixed and uneven else "rows"
     measure = follow_up.measure(balance, baseline)
     measure = np.ones(len(frame)) if measure is None else measure
     sizes = follow_up.copies * measure
