@@ -10,9 +10,8 @@ from ..errors import EstimationError
 from ..frames.frame import Data, Levels, Missing
 from ..frames.source import Source
 from ..frames.units import find_units
-from ..inference.analysis import Analysis, describe_variance, own_assumptions
+from ..inference.analysis import Analysis, Evaluation, describe_variance, own_assumptions
 from ..inference.fit import Fit, few_units, publish
-from ..inference.terms import name_terms
 from ..models.base import Specification
 from ..models.own import Model, Own
 from ..runtime.rows import Rows
@@ -71,18 +70,18 @@ def estimate(
             described = describe_variance("sandwich", cluster)[0]
             analysis = Analysis(
                 kernel=setup.kernel(rows),
-                terms=name_terms(setup.outline.terms, scale),
+                terms=setup.terms(scale),
                 units=units,
                 estimand=_title(function),
                 variance=described + (", allowing for the fitted models" if models else ""),
                 assumptions=given,
             )
-            found = evaluate(analysis)
+            found = _evaluate(analysis)
             setup.check_status(found)
             probe = setup.probe(found)
             if not setup.reads_gaps(found, probe):
                 break
-        if not probe.counts_rows(setup.longer, setup.longer_size, found.errors):
+        if not setup.counts_rows(found, probe, units):
             raise ValueError(_UNWEIGHTED)
         fits = dict(
             zip(setup.names, (setup.bound[c.model] for c in setup.outline.calls), strict=True)
@@ -96,6 +95,19 @@ def estimate(
     warnings += few_units(found, sum(len(d.get("coefficients", ())) for d in diagnostics.values()))
     _ = found.warm_kernel  # a user's `warm_start` runs now, while their globals are still the same
     return publish(Fit, found, setup.frame.diagnostics | {"models": diagnostics}, warnings)
+
+
+def _evaluate(analysis: Analysis) -> Evaluation:
+    try:
+        return evaluate(analysis)
+    except ValueError as error:
+        if "Reverse-mode differentiation" not in str(error):
+            raise
+        raise TypeError(
+            "Standard errors need derivatives in reverse mode, which a loop of varying length "
+            "does not have. Take a fixed number of steps with jax.lax.scan, or wrap the loop in "
+            "jax.lax.custom_root."
+        ) from None
 
 
 def _specified(models: Mapping[str, Any] | None) -> dict[str, Specification]:

@@ -27,10 +27,13 @@ def review(
             kernel.models[number], found.details.states[number]
         )
         warnings += messages
-        keys = [key for key in ("probability", "mean") if divisors[number].get(key)]
-        if keys and isinstance(model, BoundGlm) and model.discrete and not model.model.at:
-            fitted, moves = (x.results[number][keys[0]] for x in (probe.inputs, probe.dependence()))
-            entries, messages = _weights(model, frame, keys[0], fitted, moves)
+        if not isinstance(model, BoundGlm) or not model.discrete:
+            continue
+        # An outcome model's mean may be divided by too, as in its log odds.
+        key = "probability" if "probability" in divisors[number] else "mean"
+        if key == "probability" or (divisors[number].get(key) and not model.model.at):
+            fitted, moves = (x.results[number][key] for x in (probe.inputs, probe.dependence()))
+            entries, messages = _weights(model, frame, key, fitted, moves)
             diagnostics[name] |= entries
             warnings += messages
     if (lost := ~np.isfinite(found.errors)).any():

@@ -14,6 +14,7 @@ from ..inference.kernel import Assumptions, Kernel, Result
 from ..models.base import Fitted, Prepared
 from ..runtime.padding import Held
 from ..runtime.rows import Rows
+from ..runtime.safe import detached, ratio
 from ..runtime.status import Status, first_failure
 from .sample import Sample
 
@@ -43,6 +44,9 @@ class Composed(Kernel):
     rows: Rows
     # Whether a failed `require` is named as the cause even if a model has failed too.
     requirements_first: bool = eqx.field(static=True, default=False)
+    # Whether derivatives hold the units' total weight fixed, as resampling does. That matters only
+    # for a term that grows with the sample, such as a sum.
+    centred: bool = eqx.field(static=True, default=False)
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         fits: dict[Any, Fitted] = {}
@@ -52,6 +56,9 @@ class Composed(Kernel):
             fits[name] = self.models[name].fit(sample._times(multiplier), sample.weights, **given)
             return fits[name]
 
+        if self.centred:
+            total = jnp.sum(weights)
+            weights = weights * jnp.where(total > 0, ratio(detached(total), total), 1.0)
         sample = Sample(self.columns.__getitem__, self.rows.weights(weights), fit)
         values, own = self.function(sample, assumptions)
         states = {name: fitted._state for name, fitted in fits.items()}

@@ -24,18 +24,33 @@ class Probe:
     def __init__(self, traced: Frozen, inputs: Inputs, used: Sequence[np.ndarray]) -> None:
         self.traced, self.inputs, self.used = traced, inputs, list(used)
         self.size = len(inputs.weights)
+        self.tags = np.cos(np.arange(self.size) ** 2.0)  # they tell the rows apart in a sum
 
-    def counts_rows(self, longer: Frozen, size: int, errors: np.ndarray) -> bool:
-        """Whether a weight of 2 acts as two copies of a row, and a weight of 0 as none.
+    def assuming(self, assumptions: dict[str, Any]) -> "Probe":
+        return Probe(self.traced, self.inputs._replace(assumptions=assumptions), self.used)
 
-        `longer` is the same function traced for `size` rows, more than this one's.
+    def counts_rows(
+        self,
+        longer: Frozen,
+        size: int,
+        errors: np.ndarray,
+        unit: np.ndarray | None = None,
+        ids: int | None = None,
+    ) -> bool:
+        """Whether a weight of 2 acts as two copies of a unit, and a weight of 0 as none.
+
+        `longer` is the same function traced for `size` rows, more than this one's. `unit` is each
+        row's, by default its own, and `ids` is the column that names the units.
         """
-        rows = np.flatnonzero(self.inputs.weights)
-        tags = np.cos(np.arange(self.size) ** 2.0)
-        # Each row is left out of one of the two samples, whose other rows count once or twice.
-        for half in np.array_split(np.random.default_rng(0).permutation(rows), 2):
-            copies = np.sort(np.concatenate([half, half[::2]]))
-            counts = np.bincount(copies, minlength=self.size)
+        unit = np.flatnonzero(self.inputs.weights) if unit is None else unit
+        sizes, first = np.bincount(unit), np.unique(unit, return_index=True)[1]
+        halves = np.array_split(np.random.default_rng(0).permutation(len(sizes)), 2)
+        # Each unit is left out of one of the two samples, whose other units count once or twice.
+        for half, absent in (halves, halves[::-1]):
+            twice = half[::2][: len(absent)]
+            twice = twice[np.cumsum(sizes[twice]) <= size - sizes[half].sum()]
+            once, again = (np.flatnonzero(np.isin(unit, units)) for units in (half, twice))
+            counts = np.bincount(copies := np.append(once, again), minlength=self.size)
             weighted = self.inputs._replace(weights=self.inputs.weights * counts)
             copies, real = np.resize(copies, size), np.arange(size) < len(copies)
 
@@ -46,16 +61,19 @@ class Probe:
 
             repeated = jax.tree.map(copied, self.inputs, longer.examples[0])
             repeated = repeated._replace(weights=repeated.weights * real)
-            one, _ = _with_slopes(self.traced, weighted, self.used, tags)
-            other = _summary(longer, repeated, [used[copies] for used in self.used], tags[copies])
-            if not _agree(one, other, errors):
+            if ids is not None:  # a unit's second copy takes the name of one that is absent
+                name = np.zeros(len(sizes))
+                name[twice] = self.inputs.columns[ids][first[absent[: len(twice)]]]
+                repeated.columns[ids][len(once) : len(once) + len(again)] = name[unit[again]]
+            one, _ = _with_slopes(self.traced, weighted, self.used, self.tags)
+            used = [rows[copies] for rows in self.used]
+            if not _agree(one, _summary(longer, repeated, used, self.tags[copies]), errors):
                 return False
         return True
 
     def dependence(self) -> Inputs:
         """Like the inputs: whether the terms, or what models are given, move with each entry."""
-        tags = np.cos(np.arange(self.size) ** 2.0)
-        slopes = _with_slopes(self.traced, self.inputs, self.used, tags)[1]
+        slopes = _with_slopes(self.traced, self.inputs, self.used, self.tags)[1]
         return jax.tree.map(lambda slope: np.asarray(slope) != 0, slopes)
 
     def jumps(self) -> bool:
@@ -69,15 +87,17 @@ class Probe:
                 return value
             value = np.nan_to_num(value, posinf=0, neginf=0)
             probabilities = value.size and value.min() >= 0 and value.max() <= 1
-            return 0.2 * value * (1 - value) if probabilities else 0.05 * value
+            # Each fit and setting goes its own way, so that their order can change.
+            ways = [1 if length == self.size else length for length in value.shape]
+            way = rng.choice([-1, 1], ways) * rng.uniform(0.3, 1, ways)
+            return way * (0.2 * value * (1 - value) if probabilities else 0.05 * value)
 
         inputs = self.inputs
         moved = (
             inputs.weights * rng.uniform(-0.9, 0.9, self.size),
             jax.tree.map(change, inputs.results),
         )
-        tags = np.cos(np.arange(self.size) ** 2.0)
-        values, slopes = map(np.asarray, _along(self.traced, inputs, self.used, tags, moved))
+        values, slopes = map(np.asarray, _along(self.traced, inputs, self.used, self.tags, moved))
         # The trapezoid rule misses a continuous function's rise only by as much as its slope turns.
         step = 2 / (_POINTS - 1)
         missed = np.abs(np.diff(values, axis=0) - step * (slopes[1:] + slopes[:-1]) / 2)
@@ -88,7 +108,7 @@ class Probe:
 def _digest(traced: Frozen, inputs: Inputs, used: list[Array], tags: Array) -> Array:
     """The terms; and for all that a model is given, sums that stand for it."""
     outputs: Outputs = traced(inputs)
-    parts = [outputs.values]
+    parts = [outputs.values, outputs.status[None] * 1.0]
     for (multiplier, keywords), rows in zip(outputs.given, used, strict=True):
         weights = inputs.weights * rows
         if multiplier is not None:

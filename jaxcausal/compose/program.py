@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..errors import DataError
 from ..inference.kernel import Assumptions
 from ..models.base import Bound
 from ..models.own import RESULT
@@ -84,6 +85,28 @@ class _Result:
         return self._read(name)
 
 
+class _LabelError(DataError):
+    pass
+
+
+class _Watched(np.ndarray):
+    """A column that objects to being compared with text. JAX's arrays would just say False."""
+
+    def _checked(self, other: Any) -> np.ndarray:
+        if isinstance(other, str):
+            raise _LabelError(
+                f"The function compares a column with {other!r}, but it sees columns as numbers: "
+                "two levels are 0 and 1, in the order of levels=. Compare it with one of those."
+            )
+        return np.asarray(self)
+
+    def __eq__(self, other: Any) -> Any:
+        return jnp.equal(self._checked(other), other)
+
+    def __ne__(self, other: Any) -> Any:
+        return jnp.not_equal(self._checked(other), other)
+
+
 def trace(
     function: Callable[..., Any],
     models: Mapping[str, Bound],
@@ -100,10 +123,12 @@ def trace(
     def zeros(shapes: Any) -> Any:
         return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
-    def run(inputs: Inputs, discover: bool) -> Outputs:
+    def run(inputs: Inputs, discover: bool, watch: bool = False) -> Outputs:
         given: list[Given] = []
 
-        def column(name: Any) -> Array:
+        def column(name: Any) -> Any:
+            if watch:
+                return np.ones((size, *outline.columns[name])).view(_Watched)
             if not discover:
                 return inputs.columns[list(outline.columns).index(name)]
             shape = shape_of(name)
@@ -143,6 +168,13 @@ def trace(
                 jax.ShapeDtypeStruct((size, *row), float) for row in outline.columns.values()
             ]
             inputs = Inputs(columns, weights, dict(assumptions), [c.read for c in outline.calls])
+            try:
+                with np.errstate(all="ignore"):
+                    jax.eval_shape(lambda x: run(x, False, watch=True), inputs)
+            except _LabelError as error:
+                raise DataError(str(error)) from None
+            except Exception:  # it uses more of JAX's arrays than NumPy's have
+                pass
             return outline, Frozen(lambda x: run(x, False), inputs)
         except jax.errors.UnexpectedTracerError:
             raise TypeError(
@@ -171,7 +203,8 @@ class Program(SampleFunction):
 
     def __call__(self, sample: Sample, assumptions: Assumptions) -> tuple[Array, Any]:
         columns = [sample[number] for number in range(self.columns)]
-        run = self.traced.begin(jax.tree.leaves((columns, sample.weights, dict(assumptions))))
+        leaves = jax.tree.leaves((columns, sample.weights, dict(assumptions)))
+        run = self.traced.begin(leaves, len(sample.weights))
         results = []
         for number, keys in enumerate(self.reads):
             weights, keywords = run.evaluate(run.outputs.given[number])

@@ -9,14 +9,17 @@ import numpy as np
 from ..errors import DataError, EstimationError
 from ..frames.frame import Frame, Missing, complete
 from ..frames.source import Source
+from ..frames.units import Units
 from ..inference.analysis import Evaluation
+from ..inference.terms import Term, name_terms
 from ..models.base import Specification
+from ..models.glm.api import BoundGlm
 from ..options import few
 from ..runtime.padding import bucket, pad
 from ..runtime.rows import Rows
 from ..runtime.status import CAUSES, Status
 from .data import read_for, row_weights
-from .kernel import Composed, evaluate
+from .kernel import Composed
 from .probe import Probe
 from .program import Inputs, Outline, Program, call_names, trace
 
@@ -87,22 +90,41 @@ class Setup:
         return None if name is None else self.frame[name].numbers()
 
     def _columns(self, filler: int) -> list[np.ndarray]:
-        """The function's columns, with their least value in the gaps, or else a greater one."""
+        """The function's columns. Their gaps hold the least value; or as `filler` goes from 1 to 3,
+        a greater one, the column's other values in turn, or NaN."""
         columns = []
         for values in (self.frame[name].array() for name in self.outline.columns):
             if (gaps := np.isnan(values)).any():
-                known = values[~gaps] if not gaps.all() else np.zeros(1)
-                low, high = known.min(), known.max()
-                values = np.where(gaps, high + (low == high) if filler else low, values)
+                known = np.unique(values[~gaps]) if not gaps.all() else np.zeros(1)
+                mixed = np.random.default_rng(len(columns)).permutation(known)
+                fillers = [
+                    known[0],
+                    known[-1] + (len(known) == 1),
+                    np.resize(mixed, gaps.sum()),
+                    np.nan,
+                ]
+                values = values.copy()
+                values[gaps] = fillers[filler]
             columns.append(pad(values, fill=None))
         return columns
 
     def kernel(self, rows: Rows, filler: int = 0) -> Composed:
-        models = [self.bound[c.model].prepare(c.given.keywords, filler) for c in self.outline.calls]
-        function = Program.of(self.outline, self.traced)
-        return Composed(
-            function, dict(enumerate(self._columns(filler))), dict(enumerate(models)), rows
-        )
+        calls, function = self.outline.calls, Program.of(self.outline, self.traced)
+        models = [self.bound[c.model].prepare(c.given.keywords, filler % 2) for c in calls]
+        columns = dict(enumerate(self._columns(filler)))
+        return Composed(function, columns, dict(enumerate(models)), rows, centred=True)
+
+    def terms(self, scale: str | Mapping[str, str]) -> list[Term]:
+        """Coefficients are picked by place, so what the terms mean rests on their names."""
+        models = [self.bound[c.model] for c in self.outline.calls if "coefficients" in c.read]
+        names = tuple(tuple(model.names) for model in models if isinstance(model, BoundGlm))
+        return [replace(term, against=names) for term in name_terms(self.outline.terms, scale)]
+
+    @property
+    def settings(self) -> list[dict[str, Any]]:
+        """The assumptions as they are, and moved: at 0, one may hide a part of the function."""
+        given = dict(self.assumptions)
+        return [given, {k: np.asarray(v + 0.137) for k, v in given.items()}][: 1 + bool(given)]
 
     def check_status(self, found: Evaluation) -> None:
         """An `EstimationError` that names the model which failed, if the full fit did."""
@@ -126,6 +148,36 @@ class Setup:
         used = [pad(self.bound[call.model].used) for call in self.outline.calls]
         return Probe(self.traced, inputs, used)
 
+    def _moved_by_gaps(self, found: Evaluation) -> dict[str, Any] | None:
+        """Assumptions under which the terms change with what fills the gaps, if there are any."""
+        analysis, kernel = found.analysis, found.analysis.kernel
+        assert isinstance(kernel, Composed)
+        noise = 1e-12 + 1e-7 * np.nan_to_num(found.errors, posinf=0)
+        others = [replace(analysis, kernel=self.kernel(kernel.rows, k)) for k in (1, 2, 3)]
+        for setting in self.settings:
+            usual = analysis.evaluate(**setting).values
+            for other in others:
+                values = other.evaluate(**setting).values
+                same = np.isclose(values, usual, rtol=1e-9, atol=noise, equal_nan=True)
+                # A product with 0 ignores any number, but not NaN.
+                if not (same | (np.isnan(values) & (other is others[-1]))).all():
+                    return setting
+        return None
+
+    def counts_rows(self, found: Evaluation, probe: Probe, units: Units) -> bool:
+        """Whether the function treats weights as copies: of rows, or else of whole clusters."""
+        columns, cluster = list(self.outline.columns), self.options["cluster"]
+        ids = columns.index(cluster) if cluster in columns else None
+        arguments = self.longer, self.longer_size, found.errors
+        return all(
+            probe.assuming(setting).counts_rows(*arguments)
+            or (
+                units.of_row is not None
+                and probe.assuming(setting).counts_rows(*arguments, units.of_row, ids)
+            )
+            for setting in self.settings
+        )
+
     def reads_gaps(self, found: Evaluation, probe: Probe) -> bool:
         """Whether the terms depend on a value that is missing, in which case its row now goes."""
         frame, calls, rows = self.frame, self.outline.calls, len(self.frame)
@@ -133,14 +185,10 @@ class Setup:
         unknown = [self.bound[call.model].unknown & bool(call.read) for call in calls]
         if not any(mask.any() for mask in (*gaps.values(), *unknown)):
             return False
-        kernel = found.analysis.kernel
-        assert isinstance(kernel, Composed)
-        other = evaluate(replace(found.analysis, kernel=self.kernel(kernel.rows, filler=1)))
-        noise = 1e-12 + 1e-7 * np.nan_to_num(found.errors, posinf=0)
-        if np.isclose(other.values, found.values, rtol=1e-9, atol=noise, equal_nan=True).all():
+        if (setting := self._moved_by_gaps(found)) is None:
             return False
 
-        moving, needed = probe.dependence(), {}
+        moving, needed = probe.assuming(setting).dependence(), {}
         for (name, mask), moves in zip(gaps.items(), moving.columns, strict=True):
             needed[name] = mask & moves[:rows].reshape(rows, -1).any(axis=1)
         for call, results in zip(calls, moving.results, strict=True):

@@ -7,11 +7,16 @@ snapshot is traced afresh at each call of a front door, and compared by the prog
 
 import hashlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+from .safe import contained
+
+_MAY_BE_UNDEFINED = {"div", "mul", "log", "log1p", "sqrt", "pow", "integer_pow", "exp"}
 
 
 class Frozen:
@@ -28,9 +33,9 @@ class Frozen:
     def __call__(self, *args: Any) -> Any:
         return self._output.unflatten(jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
 
-    def begin(self, leaves: Sequence[Any]) -> "Run":
+    def begin(self, leaves: Sequence[Any], rows: int) -> "Run":
         """Start on the first arrays of the arguments, for when the others depend on outputs."""
-        return Run(self._program, self._output, leaves)
+        return Run(self._program, self._output, leaves, rows)
 
     def primitives(self) -> set[str]:
         """The names of its operations, at any depth."""
@@ -84,10 +89,16 @@ class Frozen:
 
 
 class Run:
-    """A program that is evaluated only as far as the outputs asked for, so far, need."""
+    """A program that is evaluated only as far as the outputs asked for, so far, need.
 
-    def __init__(self, program: ClosedJaxpr, structure: Any, leaves: Sequence[Any]) -> None:
-        jaxpr = program.jaxpr
+    In its arithmetic on summaries, which lack an axis of length `rows`, one undefined value spoils
+    the derivative of no other.
+    """
+
+    def __init__(
+        self, program: ClosedJaxpr, structure: Any, leaves: Sequence[Any], rows: int
+    ) -> None:
+        jaxpr, self._rows = program.jaxpr, rows
         self._values = dict(zip(jaxpr.constvars, program.consts, strict=True))
         self._waiting, self._equations = iter(jaxpr.invars), iter(jaxpr.eqns)
         self.outputs = structure.unflatten(jaxpr.outvars)  # with names in the place of arrays
@@ -109,7 +120,11 @@ class Run:
             equation = next(self._equations)
             inputs = [x.val if isinstance(x, Literal) else self._values[x] for x in equation.invars]
             primitive = equation.primitive
-            results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+            apply = partial(primitive.bind, **primitive.get_bind_params(equation.params))
+            shapes: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
+            risky = primitive.name in _MAY_BE_UNDEFINED and self._rows not in shapes[-1].shape
+            risky = risky and all(shape.dtype == float for shape in shapes)
+            results = contained(apply, *inputs) if risky else apply(*inputs)
             results = results if primitive.multiple_results else [results]
             self._values.update(zip(equation.outvars, results, strict=True))
         return self._values[atom]

@@ -4,6 +4,7 @@ In reverse mode a zero cotangent times an infinite partial derivative is NaN, so
 divides by zero would otherwise spoil the standard errors of all the others.
 """
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -31,3 +32,11 @@ def finite_where(values: Array, weights: Array) -> Array:
 def detached(tree: Tree) -> Tree:
     """The same pytree with no derivatives, for a solver's loops to run on."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def contained(function: Callable[..., Array], *arguments: Array) -> Array:
+    """An elementwise function, with a derivative of 0 wherever its value is not finite."""
+    plain = lax.stop_gradient(function(*arguments))
+    finite = jnp.isfinite(plain)
+    usable = function(*(jnp.where(finite, argument, 1.0) for argument in arguments))
+    return jnp.where(finite, usable, plain)

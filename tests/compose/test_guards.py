@@ -41,6 +41,47 @@ def test_a_function_that_ignores_the_weights_is_refused(slip):
         jc.estimate(simulated(), lambda s: {"term": slip(s)}, models=TREATMENT)
 
 
+def test_a_slip_does_not_hide_behind_an_assumption_of_zero():
+    with pytest.raises(ValueError, match=r"s\.mean\(x\)"):
+        jc.estimate(
+            simulated(), lambda s, d: {"m": s.mean(s["y"]) - d * s["y"].std()}, assumptions={"d": 0}
+        )
+
+
+def test_a_function_may_work_within_clusters():
+    def mean_of_means(s):
+        who = s["id"].astype(int)
+        rows = jnp.zeros(64).at[who].add(s.weights > 0)
+        return {"m": s.mean(s["y"], weights=1 / jnp.maximum(rows[who], 1))}
+
+    data = simulated().assign(id=(np.arange(64) ** 0.8).astype(int))
+    means = data.groupby("id")["y"].mean()
+    table = jc.estimate(data, mean_of_means, cluster="id").summary()
+    assert_allclose(table.iloc[0, :2], [means.mean(), means.sem(ddof=0)])
+    with pytest.raises(ValueError, match=r"s\.mean\(x\)"):
+        jc.estimate(data, lambda s: {"m": s.mean(s["y"], weights=s.weights)}, cluster="id")
+
+
+def test_a_sum_has_the_error_of_a_fixed_number_of_units_and_an_undefined_term_spoils_none():
+    def terms(s):
+        none = s.mean(s["y"] * 0)
+        return {"mean": s.sum(s["y"] + 10) / 64, "log": jnp.log(none / none)}
+
+    with pytest.warns(jc.EstimationWarning, match="of 'log' is not finite"):
+        error = jc.estimate(simulated(), terms).summary()["std_error"]["mean"]
+    assert_allclose(error, simulated()["y"].sem(ddof=0))
+
+
+def test_a_cut_off_on_a_contrast_of_predictions_is_a_jump():
+    models = {"y": jc.Glm("y ~ a * x", family="gaussian", at=[{"a": 0}, {"a": 1}])}
+    with pytest.warns(jc.EstimationWarning, match="jump"):
+        jc.estimate(
+            simulated(400),
+            lambda s: {"helped": s.mean(jnp.diff(s.fit("y").at, axis=0) > 0)},
+            models=models,
+        )
+
+
 def test_a_function_may_apply_the_weights_itself():
     def spread(s):
         y, weights = s["y"], s.weights
@@ -60,6 +101,7 @@ def test_a_function_may_apply_the_weights_itself():
         (lambda s: {"m": s.fit("a").mean}, ValueError, "a value for each row"),
         (lambda s: {"m": s.mean(np.exp(s["y"]))}, TypeError, "jax.numpy"),
         (lambda s: {"m": s.mean(np.ones(64))}, TypeError, r"s\['name'\]"),
+        (lambda s: {"m": s.mean(jnp.where(s["a"] == "drug", 1, 0))}, jc.DataError, "0 and 1"),
         (lambda s: s.mean(s["y"]), TypeError, "dict of terms"),
         (lambda s: {"m": s.fit("a", y=s["y"]).coefficients}, TypeError, "takes no y="),
         (
@@ -107,8 +149,9 @@ def test_an_outcome_may_be_missing_outside_where():
     assert_same_fit(fit, jc.estimate(data, imputed_mean, models=OUTCOME))
     with pytest.raises(jc.DataError, match="13 in 'y'"):
         jc.estimate(gaps, lambda s: {"mean": s.mean(s["y"] - s.fit("y").mean)}, models=OUTCOME)
-    with pytest.raises(jc.DataError, match="depend on values that are missing"):
-        jc.estimate(gaps, lambda s: {"share": s.mean(s["y"] > 0)}, models=OUTCOME)
+    for test in (lambda y: abs(y) < 0.5, jnp.isnan):
+        with pytest.raises(jc.DataError, match="depend on values that are missing"):
+            jc.estimate(gaps, lambda s, test=test: {"share": s.mean(test(s["y"]))}, models=OUTCOME)
 
 
 def test_a_covariate_is_needed_where_its_prediction_is():
