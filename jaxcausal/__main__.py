@@ -30,9 +30,13 @@ def iv() -> None:
     Real data: Table 1 of Cain et al. (2009). Ratios are untreated over treated, as printed there.
     """
     fit = jc.iv_rate_ratio(
-        jc.datasets.haart_eras(), events="events", time="person_years", exposure="haart",
-        instrument="haart_era", reference=1,
-    )  # fmt: skip
+        jc.datasets.haart_eras(),
+        events="events",
+        time="person_years",
+        exposure="haart",
+        instrument="haart_era",
+        reference=1,
+    )
     print(fit, end="\n\n")
     boot = fit.bootstrap(_REPLICATES, seed=0)
     low, high = boot.summary().loc["iv_rate_ratio", ["conf_low", "conf_high"]]
@@ -103,9 +107,15 @@ def principal() -> None:
     """
     simulated = jc.simulate.needle_exchange(5000, risk=0.02, encouragement=8)
     fit = jc.longitudinal_principal_effect(
-        simulated.data, factor="distance", exposure="used", outcome="hiv", censored="censored",
-        subject="id", time="t", history="b + t + lag(used) + lag(distance)",
-    )  # fmt: skip
+        simulated.data,
+        factor="distance",
+        exposure="used",
+        outcome="hiv",
+        censored="censored",
+        subject="id",
+        time="t",
+        history="b + t + lag(used) + lag(distance)",
+    )
     _show(fit, ["odds_ratio"], simulated)
 
 

@@ -179,9 +179,11 @@ def longitudinal_direct_effect(data, n, **options):
 @door("events", make=cohorts, number="time", binary=None, label=None, duration="time")
 def counterfactual_placebo(data, n, **options):
     columns = n.roles(
-        outcome_events="event", outcome_time="time", marker_events="marker",
+        outcome_events="event",
+        outcome_time="time",
+        marker_events="marker",
         marker_time="marker_time",
-    )  # fmt: skip
+    )
     return jc.counterfactual_placebo(data, TRIAL, columns=columns, target="trial", **options)
 
 

@@ -10,10 +10,22 @@ from scipy.linalg import qr
 from scipy.special import expit
 
 BASELINE = [
-    "employed", "cohabiting", "age", "ever_pregnant", "hsv2", "partner_positive", "partner_age",
-    "partner_employed", "decides_condom", "lifetime_partners", "sex_per_week", "contraception",
-    "alcohol", "condom_at_entry", "site",
-]  # fmt: skip
+    "employed",
+    "cohabiting",
+    "age",
+    "ever_pregnant",
+    "hsv2",
+    "partner_positive",
+    "partner_age",
+    "partner_employed",
+    "decides_condom",
+    "lifetime_partners",
+    "sex_per_week",
+    "contraception",
+    "alcohol",
+    "condom_at_entry",
+    "site",
+]
 CONFOUNDERS = ["diaphragm", "new_hsv2", "concurrent"]
 REGIMES = {"never": {"condom": 0, "sex": 1}, "always": {"condom": 1, "sex": 1}}
 TERMS = [f"risk[{arm},{regime}]" for arm in (0, 1) for regime in REGIMES]
@@ -29,10 +41,12 @@ NUMERATOR = ["site", *_past("sex", "condom")]
 DENOMINATORS = {
     "sex": [*BASELINE, *_past("sex", "condom", *CONFOUNDERS)],
     "condom": [
-        *BASELINE, *CONFOUNDERS, *_past("condom"),
+        *BASELINE,
+        *CONFOUNDERS,
+        *_past("condom"),
         *(f"past_mean({name})" for name in ["sex", *CONFOUNDERS]),
     ],
-}  # fmt: skip
+}
 HAZARD = ["visit", "site", "past_mean(condom)", "past_mean(sex)"]
 
 

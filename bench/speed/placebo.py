@@ -34,9 +34,12 @@ def _fit(_, data):
 def fit_all(studies, count):
     """The log-likelihood and status of the first `count` sets, each fitted from a cold start."""
     return run_lanes(
-        [Stage(_fit, None)], count, footprint=32 * studies[0].shape[1], progress=False,
+        [Stage(_fit, None)],
+        count,
+        footprint=32 * studies[0].shape[1],
+        progress=False,
         inputs=lambda rows: tuple(array[rows % len(array)] for array in studies),
-    )  # fmt: skip
+    )
 
 
 def scipy_logliks(studies, count):

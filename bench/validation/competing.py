@@ -54,9 +54,14 @@ def one_trial(scenario, beta, seed):
     """By assumed beta: the shortfall, and whether each kind of interval covers the effect."""
     data, truth = jc.simulate.competing_risks(seed=seed, scenario=scenario, beta=beta)
     fit = jc.principal_competing_risks(
-        data, time="time", event="event", arm="arm", early="early", at=28,
+        data,
+        time="time",
+        event="event",
+        arm="arm",
+        early="early",
+        at=28,
         cause=SCENARIOS[scenario][0],
-    )  # fmt: skip
+    )
     effect, curve = truth["effect"], fit.sensitivity(beta=BETAS)
     tables = (curve.table, curve.bootstrap(REPLICATES, seed=seed, progress=False).table)
     wald, percentile = (table[table["term"] == "effect"] for table in tables)

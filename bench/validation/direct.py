@@ -32,9 +32,16 @@ def over_visits(seed):
 
     def fit(weights):
         return jc.longitudinal_direct_effect(
-            data, subject="subject", time="visit", arm="arm", start=1, truncate=25,
-            weights=weights, hazard=HAZARD, regimes=REGIMES,
-        )  # fmt: skip
+            data,
+            subject="subject",
+            time="visit",
+            arm="arm",
+            start=1,
+            truncate=25,
+            weights=weights,
+            hazard=HAZARD,
+            regimes=REGIMES,
+        )
 
     table = fit(WEIGHTS).summary()
     unweighted = fit(None).estimates if seed < UNWEIGHTED else np.nan

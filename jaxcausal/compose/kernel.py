@@ -12,7 +12,7 @@ from jax import Array
 from ..inference.analysis import Analysis, Evaluation
 from ..inference.kernel import Assumptions, Kernel, Result
 from ..models.base import Fitted, Prepared
-from ..runtime.padding import Held
+from ..runtime.padding import AnyArray
 from ..runtime.rows import Rows
 from ..runtime.safe import detached, ratio
 from ..runtime.status import Status, first_failure
@@ -39,7 +39,7 @@ class Details(NamedTuple):
 
 class Composed(Kernel):
     function: SampleFunction
-    columns: Mapping[Any, Held]  # padded with copies of the first row
+    columns: Mapping[Any, AnyArray]  # padded with copies of the first row
     models: Mapping[Any, Prepared]
     rows: Rows
     # Whether a failed `require` is named as the cause even if a model has failed too.

@@ -92,7 +92,7 @@ class Setup:
     def _columns(self, filler: int) -> list[np.ndarray]:
         """The function's columns. Their gaps hold the least value; or as `filler` goes from 1 to 3,
         a greater one, the column's other values in turn, or NaN."""
-        columns = []
+        columns: list[np.ndarray] = []
         for values in (self.frame[name].array() for name in self.outline.columns):
             if (gaps := np.isnan(values)).any():
                 known = np.unique(values[~gaps]) if not gaps.all() else np.zeros(1)

@@ -12,12 +12,13 @@ from ..errors import DataError
 from ..options import few
 from .aliasing import independent_columns
 from .column import Column
-from .evaluation import Evaluated, FrameScope, evaluate, explained
+from .evaluation import Evaluated, evaluate, explained
 from .expression import Expression
 from .factors import finish, is_categorical, levels_of, with_levels
 from .formula import Formula
 from .frame import Frame
 from .history import History
+from .scope import FrameScope
 from .steps import Node
 from .tidy import tidy
 from .values import Values, arrays, kind

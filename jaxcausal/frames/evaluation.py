@@ -11,7 +11,6 @@ import copy
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,17 +21,16 @@ from formulaic.transforms import TRANSFORMS
 from ..errors import DataError
 from ..options import few, nearest
 from .elementwise import OPERATORS
-from .expression import CHOOSERS, HISTORY, Expression, Variable, called, compared, mends
-from .frame import Frame
-from .history import History
+from .expression import CHOOSERS, HISTORY, Variable, called, compared, mends
+from .scope import FrameScope
 from .splines import rcs
 from .steps import Node, Operation, Scope, Step, nothing, unpredictable
+from .summaries import Summariser
 from .text import value as spelt
-from .values import Values, agree, arrays, has_rows, take
-from .variables import check_meaning, variable
+from .values import Values, arrays, has_rows
+from .variables import check_meaning
 
 _FUNCTIONS = {k: v for k, v in TRANSFORMS.items() if k != "lag"} | {"rcs": rcs} | OPERATORS
-_MOST_REPEATED_ROWS = 20_000_000
 _SUMMARIES = (np.ndarray, pd.Series, pd.Index, pd.DataFrame, pd.Categorical, list, tuple, set, dict)
 _SYNTAX = (ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Slice, ast.Starred)
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
@@ -47,34 +45,6 @@ _INSTEAD = {
     "pmin": "Write np.minimum.",
     "pmax": "Write np.maximum.",
 }
-
-
-@dataclass(frozen=True)
-class FrameScope:
-    """The rows of a frame, as one expression of a formula sees them."""
-
-    expression: Expression
-    frame: Frame
-    history: History | None = None
-    formula: Collection[Expression] = ()
-
-    def __len__(self) -> int:
-        return len(self.frame)
-
-    def column(self, name: str, in_history: bool) -> Values:
-        column = self.frame[name]
-        in_question = self.history.in_question if in_history and self.history else {}
-        if name in in_question and name not in self.expression.tested:
-            column = column.zero_for_gaps(~in_question[name])
-        return Values(variable(column, self.expression, self.formula), column.missing)
-
-    def look_back(self, function: str, values: Values, options: Mapping[str, Any]) -> Values:
-        look = getattr(self.history, function)
-        if np.ndim(values.data) != 1:
-            raise DataError(f"{function} takes one column. Write rcs({function}(x), 4), say.")
-        gaps = values.missing | (values.infinite if function == "past_mean" else False)
-        numbers = look(Values(values.data, gaps).with_gaps, **options)
-        return Values(pd.Series(numbers), look(gaps, **options) > 0)
 
 
 class Evaluated(NamedTuple):
@@ -137,6 +107,7 @@ class _Fitter:
 
     def __init__(self, rows: FrameScope) -> None:
         self.rows, self.text, self.size = rows, rows.expression.text, len(rows.frame)
+        self.summariser = Summariser(self.text, rows.frame.counts)
         self.by_row: dict[str, Evaluated] = {}
         self.constants: dict[str, Any] = {}
 
@@ -225,7 +196,7 @@ class _Fitter:
         if not known.any():
             return self._row(step, nothing(self.size))
         if learns:
-            self._learn(operation, values, known, function is rcs)
+            self.summariser.learn(operation, values, known, function is rcs)
         inputs = operation.inputs(values, None if known.all() else np.flatnonzero(known))
         result, size = operation(inputs), int(known.sum())
 
@@ -234,7 +205,7 @@ class _Fitter:
             if not summary or _holds_rows(result, size):
                 return node
             return self._constant(
-                self._summary(operation, values, finite if finite.any() else known)
+                self.summariser.summary(operation, values, finite if finite.any() else known)
             )
         operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
         if not (operator or learns or isinstance(function, np.ufunc) or called(node) == "C"):
@@ -244,67 +215,11 @@ class _Fitter:
                 result = operation(inputs)
             step.fitted = inputs, result
             _check_mixture(self.text, result)
-            self._check_counts(operation, inputs, result, known)
+            self.summariser.check(operation, inputs, result, known)
         made = operation.spread(result, known, values)
         if not levels and _are_scores(result, inputs):
             return self._row(lambda scope: _scores(step(scope)), _scores(made))
         return self._row(step, made)
-
-    def _learn(
-        self, operation: Operation, values: Mapping[str, Values], known: np.ndarray, weighs: bool
-    ) -> None:
-        """Fix a transform's centre or knots, from each row as often as it counts."""
-        counts = self.rows.frame.counts
-        if counts is None:
-            return
-        if weighs:
-            operation.state["counts"] = counts[known]
-            return
-        rows = np.flatnonzero(known)
-
-        def learnt(repeated: np.ndarray) -> Any:
-            operation.state.clear()
-            operation(operation.inputs(values, repeated))
-            return operation(operation.inputs(values, rows))
-
-        self._over_counts(learnt, known)
-
-    def _summary(
-        self, operation: Operation, values: Mapping[str, Values], known: np.ndarray
-    ) -> Any:
-        return self._over_counts(lambda rows: operation(operation.inputs(values, rows)), known)
-
-    def _over_counts(self, summarise: Any, known: np.ndarray) -> Any:
-        """A summary of the known rows, each repeated by its count."""
-        rows, counts = np.flatnonzero(known), self.rows.frame.counts
-        if counts is None:
-            return summarise(rows)
-        counts = counts[known].astype(np.int64)
-        if counts.sum() <= _MOST_REPEATED_ROWS:
-            return summarise(np.repeat(rows, counts))
-        uneven = summarise(np.repeat(rows, _small(counts)))
-        if not agree(uneven, result := summarise(rows)):
-            raise self._ignores_counts()
-        return result
-
-    def _check_counts(
-        self, operation: Operation, inputs: Mapping[str, Any], result: Any, known: np.ndarray
-    ) -> None:
-        """A row's value must not change when others are repeated, as a rank would."""
-        counts = self.rows.frame.counts
-        if counts is None or np.ptp(counts[known]) == 0:
-            return
-        rows = np.repeat(np.arange(known.sum()), _small(counts[known]))
-        repeated = operation({name: take(part, rows) for name, part in inputs.items()})
-        expected = Values.of(result).take(rows).with_gaps
-        if not has_rows(repeated, len(rows)) or not agree(Values.of(repeated).with_gaps, expected):
-            raise self._ignores_counts()
-
-    def _ignores_counts(self) -> DataError:
-        return DataError(
-            f"{self.text!r} would summarise the rows and ignore their counts. Give the centre or "
-            "the knots as numbers, use rcs, or add it to the data as a column."
-        )
 
     def _check_labels(self, node: ast.expr) -> None:
         """A value that the expression made is compared only with labels that it has."""
@@ -347,11 +262,6 @@ class _Fitter:
         name = f"_constant_{len(self.constants)}"
         self.constants[name] = value
         return ast.Name(name, ast.Load())
-
-
-def _small(counts: np.ndarray) -> np.ndarray:
-    """Small counts that differ where these do, to try whether counts matter."""
-    return np.unique(counts, return_inverse=True)[1] % 7 + 1
 
 
 def _tolerant(node: ast.expr, operands: Collection[str]) -> set[str]:

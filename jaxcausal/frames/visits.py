@@ -30,6 +30,7 @@ def fill_missed_visits(
 ) -> pd.DataFrame:
     """Add a row for each visit that a subject skipped, as a copy of the last one attended.
 
+    This follows Section 7 of Rosenblum et al. (2007).
     No row is added before a subject's first visit or after the last.
 
     Args:
@@ -76,7 +77,7 @@ def event_at_midpoint(
     levels: Levels = None,
 ) -> pd.DataFrame:
     """Move each event to the visit that covers the midpoint of its last negative and first
-    positive test, and end the subject's rows there.
+    positive test, and end the subject's rows there (Rosenblum et al. 2007, Section 7).
 
     A visit covers the time since the one before. A visit has no test if it was skipped, if it is
     flagged in `missed`, or if `event` is missing. Skipped visits are added as `fill_missed_visits`
@@ -116,7 +117,7 @@ def lag_measurements(
     k: int = 1,
     levels: Levels = None,
 ) -> pd.DataFrame:
-    """Replace some columns by their values `k` visits before.
+    """Replace some columns by their values `k` visits before (Rosenblum et al. 2007, Section 7).
 
     This is for an outcome that shows only after a delay, such as an antibody test. Each subject's
     first `k` rows have no earlier values, and are left out. No visit may be skipped.

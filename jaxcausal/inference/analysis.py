@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..errors import DataError, EstimationError
 from ..options import check_level, few, nearest
 from ..runtime.compiling import quick_jit
-from ..runtime.padding import Held, pad
+from ..runtime.padding import AnyArray, pad
 from ..runtime.status import CAUSES, Status
 from . import intervals
 from .bootstrap import resampling
@@ -144,7 +144,7 @@ class Analysis:
         return name_index(names, lengthened=any(term.lengthened for term in self.terms))
 
     @cached_property
-    def counts(self) -> Held:
+    def counts(self) -> AnyArray:
         """The kernel's weights in the full fit."""
         return pad(np.asarray(self.units.counts, float))
 
@@ -162,7 +162,7 @@ class Analysis:
             raise ValueError(f"{name} must be {allowed}; got {value!r}.")
         return float(number)
 
-    def assuming(self, **changes: float) -> dict[str, Held]:
+    def assuming(self, **changes: float) -> dict[str, AnyArray]:
         """The kernel's assumptions: the fit's own, but for `changes`."""
         values = {name: assumption.value for name, assumption in self.assumptions.items()}
         return {name: np.asarray(value, float) for name, value in (values | changes).items()}
@@ -188,7 +188,7 @@ class Evaluation:
     """An analysis at one setting of its assumptions, as NumPy arrays."""
 
     analysis: Analysis
-    assumptions: Mapping[str, Held]
+    assumptions: Mapping[str, AnyArray]
     result: Result
     slopes: Mapping[str, np.ndarray]  # of the terms, in each assumption
     _covariance: np.ndarray | None

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..errors import DataError
-from ..runtime.padding import Held
+from ..runtime.padding import AnyArray
 from .analysis import Analysis, Coefficients
 from .transforming import Transformed
 
@@ -45,7 +45,7 @@ def _resting_on(analysis: Analysis, inputs: set[str]) -> set[str]:
     assert isinstance(analysis.kernel, Transformed)
     assert analysis.source is not None
     values = analysis.source.evaluate().values
-    spoilt: Held = np.where(analysis.source.names.isin(inputs), np.nan, values)
+    spoilt: AnyArray = np.where(analysis.source.names.isin(inputs), np.nan, values)
     with jax.enable_x64():
         new = analysis.kernel.function(spoilt)
     return set(analysis.names[np.isnan(new)])

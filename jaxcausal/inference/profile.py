@@ -34,15 +34,15 @@ def profile_interval(
         raise ValueError(f"step must be positive and finite; got {step!r}.")
     if not (within[0] <= estimate <= within[1] and np.isfinite(estimate)):
         raise ValueError(f"The estimate {estimate!r} must be finite and lie within {within!r}.")
-    peak = float(profile(estimate))
-    if not np.isfinite(peak):
+    highest = float(profile(estimate))
+    if not np.isfinite(highest):
         return np.nan, np.nan
     critical = stats.norm.ppf((1 + level) / 2)
 
     @cache
     def excess(value: float) -> float:
         """The root of the deviance is nearly linear in the value, so the search is short."""
-        fall = 0.0 if value == estimate else peak - float(profile(value))
+        fall = 0.0 if value == estimate else highest - float(profile(value))
         return float(np.sqrt(2 * np.clip(fall, 0, 1e6)) - critical)
 
     low, high = (profile_limit(excess, float(estimate), step, float(end)) for end in within)

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # An array field of a module: NumPy where it is prepared, and JAX once it is passed through `jit`.
-Held: TypeAlias = Any
+# It may be None. A union of the three would make mypy refuse arithmetic that each of them has.
+AnyArray: TypeAlias = Any
 
 
 def bucket(size: int) -> int:
@@ -15,7 +16,7 @@ def bucket(size: int) -> int:
     return max(step, -(-int(size) // step) * step)
 
 
-def pad(values: ArrayLike, size: int | None = None, fill: float | None = 0) -> Held:
+def pad(values: ArrayLike, size: int | None = None, fill: float | None = 0) -> AnyArray:
     """Lengthen the first axis to `size` (default: its bucket). `fill=None` repeats row 0."""
     array = np.asarray(values)
     padded = np.empty((bucket(len(array)) if size is None else size, *array.shape[1:]), array.dtype)

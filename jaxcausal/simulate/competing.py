@@ -51,7 +51,7 @@ def competing_risks(
     wait = _time_to_reach(reached, kind)
     of_interest = kind == cause - 1
 
-    # The chance of being protected, with the event by week 28 and without.
+    # The probability of being protected, with the event by week 28 and without.
     with_event = 1 - gamma * treated / risk
     without = 1 - gamma * (1 - treated) / (1 - risk)
     if beta == -np.inf:

@@ -39,7 +39,7 @@ def mira(
     Args:
         sparse: As in MIRA, abstinence is rare and controls hardly ever use a diaphragm, so that
             many models by arm and visit have separation. If false, nothing is rare but infection.
-        dropout: About the chance, at each visit, of leaving before the test; it is higher for
+        dropout: About the probability, at each visit, of leaving before the test; it is higher for
             women at higher risk. If positive, `stayed` is 0 in that row and `hiv` is missing.
         enrolment_confounding: The log odds ratio of condom use at enrolment for each risk factor:
             `concurrent`, `partner_positive`, `hsv2` and not `cohabiting`. At 0 that use is random.
@@ -56,8 +56,8 @@ def mira(
     rng = np.random.default_rng(check_count("seed", seed, least=0))
     law = _Mira(sparse, enrolment_confounding)
 
-    def draw(chance: np.ndarray | float) -> np.ndarray:
-        return (rng.random(size) < chance).astype(int)
+    def draw(probability: np.ndarray | float) -> np.ndarray:
+        return (rng.random(size) < probability).astype(int)
 
     women = law.enrol(rng, size)
     zero = np.zeros(size, int)
@@ -92,7 +92,7 @@ def mira(
 
 
 class _Mira:
-    """The chances that both the sampler and the exact risks use."""
+    """The probabilities that both the sampler and the exact risks use."""
 
     CONCURRENT, CONDOM = 0.27, 0.6  # at enrolment
 
@@ -193,14 +193,14 @@ class _Mira:
         before = dict(zip(_STATE, states[:, :, None], strict=True)) | fixed
         now = dict(zip(_STATE, states, strict=True)) | fixed
 
-        def chance(of: np.ndarray, one: np.ndarray | float) -> np.ndarray:
+        def probability(of: np.ndarray, one: np.ndarray | float) -> np.ndarray:
             return np.where(of == 1, one, 1 - one)
 
         def transitions(used: int) -> np.ndarray:
             """Kind of woman by state before by state now, given condom use before."""
             step, past = np.ones(()), before | {"condom": np.asarray(used)}
             for name in _STATE:
-                step = step * chance(now[name], self.confounder(name, women, past, now))
+                step = step * probability(now[name], self.confounder(name, women, past, now))
             return step
 
         first = later = transitions(condom)
@@ -209,8 +209,8 @@ class _Mira:
             first = users * transitions(1) + (1 - users) * transitions(0)
         uninfected = np.array(list(_SITES.values()))[women["site"]]
         for name, share in self.traits.items():
-            uninfected = uninfected * chance(women[name], share)
-        uninfected = uninfected * chance(now["concurrent"], self.CONCURRENT)
+            uninfected = uninfected * probability(women[name], share)
+        uninfected = uninfected * probability(now["concurrent"], self.CONCURRENT)
         uninfected = uninfected * (1 - now["new_hsv2"]) * (1 - now["diaphragm"])
         for visit in range(1, visits + 1):
             step = first if visit == 1 else later
@@ -241,7 +241,7 @@ def mediated_trial(
     doses = np.linspace(0, 1, check_count("mediator_levels", mediator_levels, least=2))
     rng = np.random.default_rng(check_count("seed", seed, least=0))
 
-    def gel_chance(arm: np.ndarray | int, frailty: np.ndarray) -> np.ndarray:
+    def gel_probability(arm: np.ndarray | int, frailty: np.ndarray) -> np.ndarray:
         return expit(-1.5 + 2.2 * arm + 0.4 * frailty)
 
     def mean(*given: np.ndarray | float) -> np.ndarray:
@@ -250,10 +250,10 @@ def mediated_trial(
         return expit(predictor) if outcome == "binary" else 5 + np.asarray(predictor)
 
     arm, frailty = rng.permutation(size) % 2, rng.normal(size=size)
-    gel = (rng.random(size) < gel_chance(arm, frailty)).astype(int)
+    gel = (rng.random(size) < gel_probability(arm, frailty)).astype(int)
     log_odds = 0.8 - 0.5 * arm + mediator_confounding * frailty - 0.8 * gel
-    chances = softmax(np.outer(log_odds, doses), axis=1)
-    use = (rng.random((size, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    probabilities = softmax(np.outer(log_odds, doses), axis=1)
+    use = (rng.random((size, 1)) > probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
     expected = mean(arm, doses[use], frailty, gel)
     y = rng.binomial(1, expected) if outcome == "binary" else rng.normal(expected)
     data = pd.DataFrame({"arm": arm, "frailty": frailty, "gel": gel, "use": use, "y": y})
@@ -261,7 +261,7 @@ def mediated_trial(
     nodes, mass = np.polynomial.hermite_e.hermegauss(60)
 
     def risk(arm: int, dose: float) -> float:
-        share = gel_chance(arm, nodes)
+        share = gel_probability(arm, nodes)
         means = share * mean(arm, dose, nodes, 1) + (1 - share) * mean(arm, dose, nodes, 0)
         return float(np.average(means, weights=mass))
 

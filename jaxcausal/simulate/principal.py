@@ -15,7 +15,7 @@ _ON_HISTORY = {
 }
 _CENSORING_ON_STRATUM, _CENSORING_ON_USE = 0.5, -0.7
 _FARTHEST_THRESHOLD = -3.05
-_RELOCATED = 0.2  # the chance in each period that a subject's distance is drawn again
+_RELOCATED = 0.2  # the probability in each period that a subject's distance is drawn again
 _MISSING = 0.1  # the share of the baseline covariates' values that is missing
 
 
@@ -46,8 +46,8 @@ def needle_exchange(
         odds_ratio: Of infection, for using the exchange.
         stratum_odds_ratio: Of infection, for one principal stratum higher: the confounding.
         encouragement: The odds ratio of use, nearest distance to farthest.
-        risk, dropout: The chances of infection and of censoring in a period, in stratum 0 with a
-            history of zeros. Higher strata drop out more, and users of the exchange less.
+        risk, dropout: The probabilities of infection and of censoring in a period, in stratum 0
+            with a history of zeros. Higher strata drop out more, and users of the exchange less.
         factor_effect, outcome_censoring: Violations of the exclusion restriction and of latent
             ignorability, as the estimator's sensitivity parameters define them.
         covariates: How many noisy measures of `b` to add, as x1, x2, ..., each a tenth missing.
@@ -58,7 +58,9 @@ def needle_exchange(
     if not (odds_ratio > 0 and stratum_odds_ratio > 0 and encouragement > 1):
         raise ValueError("The odds ratios must be positive, and encouragement more than 1.")
     if not (0 < risk < 1 and 0 <= dropout < 1):
-        raise ValueError(f"risk and dropout are chances below 1; got {risk!r} and {dropout!r}.")
+        raise ValueError(
+            f"risk and dropout are probabilities below 1; got {risk!r} and {dropout!r}."
+        )
     rng = np.random.default_rng(check_count("seed", seed, least=0))
     thresholds = _FARTHEST_THRESHOLD + np.linspace(np.log(encouragement), 0, distances)
     on_cell = {
@@ -82,9 +84,14 @@ def needle_exchange(
         hiv = rng.logistic(size=size) < eta["outcome"] + factor_effect * distance
         censored = rng.logistic(size=size) < eta["censoring"] + outcome_censoring * hiv
         visit = {
-            "id": np.arange(1, size + 1), "t": t, "b": score, "distance": distance, "used": used,
-            "censored": censored.astype(int), "hiv": np.where(censored, np.nan, hiv),
-        }  # fmt: skip
+            "id": np.arange(1, size + 1),
+            "t": t,
+            "b": score,
+            "distance": distance,
+            "used": used,
+            "censored": censored.astype(int),
+            "hiv": np.where(censored, np.nan, hiv),
+        }
         visits.append(pd.DataFrame(visit)[at_risk])
         at_risk &= ~(hiv | censored)
     data = pd.concat(visits).sort_values(["id", "t"], ignore_index=True)

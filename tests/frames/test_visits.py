@@ -13,10 +13,15 @@ ROLES = {"subject": "id", "time": "visit"}
 def data():
     """Ann skips visits 1 and 2 and is positive at 3. Bea skips 2. Cat attends them all."""
     rows = [
-        ("ann", 0, 1.0, 0), ("ann", 3, 0.0, 1),
-        ("bea", 0, np.nan, 0), ("bea", 1, 1.0, 0), ("bea", 3, np.nan, 0),
-        ("cat", 0, 0.0, 0), ("cat", 1, 1.0, 0), ("cat", 2, 0.0, 1),
-    ]  # fmt: skip
+        ("ann", 0, 1.0, 0),
+        ("ann", 3, 0.0, 1),
+        ("bea", 0, np.nan, 0),
+        ("bea", 1, 1.0, 0),
+        ("bea", 3, np.nan, 0),
+        ("cat", 0, 0.0, 0),
+        ("cat", 1, 1.0, 0),
+        ("cat", 2, 0.0, 1),
+    ]
     return pd.DataFrame(rows, columns=["id", "visit", "use", "hiv"]).sample(frac=1, random_state=0)
 
 

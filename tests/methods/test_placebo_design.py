@@ -57,9 +57,12 @@ def test_only_the_trial_target_covers_a_trial_with_a_residual():
 
 def test_the_simulator_draws_the_cohorts_from_the_stated_model():
     cohorts = jc.simulate.counterfactual_placebo(
-        4000, sd_outcome=1e-6, sd_marker=1e-6, placebo_rate=special.expit(-3.117),
+        4000,
+        sd_outcome=1e-6,
+        sd_marker=1e-6,
+        placebo_rate=special.expit(-3.117),
         within_correlation=0.45,
-    ).data.cohorts  # fmt: skip
+    ).data.cohorts
     time, rates = cohorts["outcome_time"].to_numpy()[:, None], special.expit([-3.117, -2.091])
     logits = special.logit(cohorts[["outcome_events", "marker_events"]].to_numpy() / time)
     errors = (logits - special.logit(rates)) * np.sqrt(time * rates * (1 - rates))

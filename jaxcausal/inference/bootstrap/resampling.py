@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...runtime.padding import Held, bucket, pad
+from ...runtime.padding import AnyArray, bucket, pad
 
 Resampler = Callable[[Array], Array]
 
@@ -45,9 +45,9 @@ def _random_words(key: Array, count: int) -> Array:
 class Listed(eqx.Module):
     """The ordinary bootstrap: each place in a list of members draws one from its own stratum."""
 
-    first: Held  # for each place, where its stratum begins in the list
-    span: Held  # and how many members that has; 0 for padding
-    unit: Held  # for each member, its unit; None where that is its place
+    first: AnyArray  # for each place, where its stratum begins in the list
+    span: AnyArray  # and how many members that has; 0 for padding
+    unit: AnyArray  # for each member, its unit; None where that is its place
     size: int = eqx.field(static=True)
 
     def __call__(self, key: Array) -> Array:
@@ -73,10 +73,10 @@ class Listed(eqx.Module):
 class Split(eqx.Module):
     """The same distribution for large counts: halve each stratum by binomial draws."""
 
-    order: Held  # the units, sorted by stratum
-    below: Held  # the members ahead of each place in that order, and then all of them
-    first: Held  # for each place, where its stratum begins
-    last: Held  # and where the next one does
+    order: AnyArray  # the units, sorted by stratum
+    below: AnyArray  # the members ahead of each place in that order, and then all of them
+    first: AnyArray  # for each place, where its stratum begins
+    last: AnyArray  # and where the next one does
 
     def __call__(self, key: Array) -> Array:
         place = jnp.arange(len(self.order))
@@ -85,8 +85,8 @@ class Split(eqx.Module):
             first, last, drawn = carry
             middle = (first + last + 1) // 2
             members = jnp.maximum(self.below[last] - self.below[first], 1)
-            chance = (self.below[middle] - self.below[first]) / members
-            left = jax.random.binomial(jax.random.fold_in(key, depth), drawn, chance)[first]
+            probability = (self.below[middle] - self.below[first]) / members
+            left = jax.random.binomial(jax.random.fold_in(key, depth), drawn, probability)[first]
             return (
                 jnp.where(place < middle, first, middle),
                 jnp.where(place < middle, middle, last),
@@ -101,8 +101,8 @@ class Split(eqx.Module):
 class Dirichlet(eqx.Module):
     """The Bayesian bootstrap: continuous weights that keep each stratum's total."""
 
-    counts: Held
-    strata: Held
+    counts: AnyArray
+    strata: AnyArray
     single: bool = eqx.field(static=True)  # no count exceeds 1, so exponentials will do
 
     def __call__(self, key: Array) -> Array:
@@ -117,7 +117,7 @@ class Dirichlet(eqx.Module):
 class Poisson(eqx.Module):
     """Independent Poisson counts around the observed ones, or their gamma posteriors."""
 
-    counts: Held
+    counts: AnyArray
     bayesian: bool = eqx.field(static=True)
 
     def __call__(self, key: Array) -> Array:

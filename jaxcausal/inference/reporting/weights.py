@@ -109,6 +109,6 @@ def overlap(
             linewidth=1,
             label=name,
         )
-    ax.set(xlabel=f"Fitted chance of {text(what)}", ylabel="Rows", xlim=(0, 1))
+    ax.set(xlabel=f"Fitted probability of {text(what)}", ylabel="Rows", xlim=(0, 1))
     legend(ax)
     return ax

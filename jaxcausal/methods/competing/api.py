@@ -93,9 +93,14 @@ def principal_competing_risks(
         return {} if early is None else dict.fromkeys((time, event), frame[early].binary() == 1)
 
     frame = read(
-        data, {"time": time, "event": event, "arm": arm, "early": early}, cluster=cluster,
-        counts=counts, levels=levels, missing=missing, excuse=excuse,
-    )  # fmt: skip
+        data,
+        {"time": time, "event": event, "arm": arm, "early": early},
+        cluster=cluster,
+        counts=counts,
+        levels=levels,
+        missing=missing,
+        excuse=excuse,
+    )
     kind, causes, censoring = read_causes(frame[event], censored)
     if landmark is None:
         is_early = frame[early].binary() == 1

@@ -17,7 +17,7 @@ from ...inference.terms import term_name
 from ...models.survival.events import Events, unseen_risk
 from ...models.survival.times import Ties, read_times
 from ...options import few
-from ..incidence.data import Study
+from ..incidence.data import IncidenceStudy
 from ..incidence.result import IncidenceFit, publish_risks, with_censoring
 from ..incidence.terms import analyse
 from . import plots
@@ -104,7 +104,7 @@ class CompetingRisksFit(Fit):
         analysis, trial = self._analysis, self._analysis.context
         shared = {k: self._diagnostics[k] for k in ("rows_used", "rows_dropped", "unused_levels")}
         subject = "Cumulative incidence among those with no early event"
-        study = Study(trial.events, subject, trial.variance)
+        study = IncidenceStudy(trial.events, subject, trial.variance)
         fit = publish_risks(analyse(study, trial.times).solve(), shared)
         return fit if analysis.inflation == 1 else fit.small_sample()
 
@@ -120,9 +120,14 @@ class CompetingRisksFit(Fit):
         if terms is not None or len(trial.times) == 1:
             return super().plot(terms, level=level, ax=ax)
         return plots.over_time(
-            self.estimates[trial.names("effect")], self.ignorance_region(),
-            self.uncertainty_interval(level), self.assumptions, trial.events, level, ax,
-        )  # fmt: skip
+            self.estimates[trial.names("effect")],
+            self.ignorance_region(),
+            self.uncertainty_interval(level),
+            self.assumptions,
+            trial.events,
+            level,
+            ax,
+        )
 
     def plot_sensitivity(
         self,

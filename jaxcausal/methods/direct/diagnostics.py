@@ -7,7 +7,7 @@ from ...models.glm.problem import GlmFit, GlmProblem
 
 def separated_terms(model: GlmProblem, fit: GlmFit, names: Sequence[str]) -> list[str]:
     """The columns whose coefficients have no finite estimate, at any level of the response."""
-    runaway = model.runaway(fit)
+    separated = model.separated_coefficients(fit)
     if model.family == "multinomial":
-        runaway = runaway.reshape(-1, len(names)).max(axis=0)
-    return [name for name, lost in zip(names, runaway, strict=False) if lost]
+        separated = separated.reshape(-1, len(names)).max(axis=0)
+    return [name for name, lost in zip(names, separated, strict=False) if lost]

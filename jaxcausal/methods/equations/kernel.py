@@ -11,7 +11,7 @@ from jax import Array
 
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...runtime.frozen import Frozen
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.rows import Rows
 from ...solvers.problem import Problem, Solution
 from ...solvers.roots import solve
@@ -31,7 +31,7 @@ class EquationsKernel(Kernel):
     model_based: bool = eqx.field(static=True)
     table: list[Array]
     rows: Rows
-    start: Held | Solution
+    start: AnyArray | Solution
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         problem = self.problem(self.rows.weights(weights), assumptions)

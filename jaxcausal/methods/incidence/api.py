@@ -13,7 +13,7 @@ from ...frames.frame import Data, Levels, Missing, read
 from ...inference.analysis import describe_variance
 from ...models.survival.events import read_events
 from ...models.survival.times import read_start, read_times
-from .data import Study, bind_groups, group_model, refuse_split_follow_up
+from .data import IncidenceStudy, bind_groups, group_model, refuse_split_follow_up
 from .diagnostics import review_weights
 from .result import IncidenceFit, publish_risks
 from .terms import analyse
@@ -97,11 +97,13 @@ def cumulative_incidence(
         if first is not None:
             events = events.taking_part()
             diagnostics["rows_used"] = len(events.time)
-        return publish_risks(analyse(Study(events, subject, variance), asked).solve(), diagnostics)
+        return publish_risks(
+            analyse(IncidenceStudy(events, subject, variance), asked).solve(), diagnostics
+        )
 
     refuse_split_follow_up(whole)
     groups = bind_groups(model, whole, row_weights(frame, weights))
-    study = Study(
+    study = IncidenceStudy(
         events,
         f"{subject}, adjusted for {adjust} by inverse-probability weights",
         f"{variance}, allowing for the estimated weights",

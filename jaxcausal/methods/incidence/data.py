@@ -15,7 +15,7 @@ from ...models.weights.propensity import bind_propensity, read_levels
 
 
 @dataclass(frozen=True)
-class Study:
+class IncidenceStudy:
     events: Events  # with the sampling weights alone
     subject: str  # what the risks are, in words
     variance: str  # how results describe the standard errors

@@ -14,7 +14,7 @@ from ...inference.contrasts import Picks
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...models.survival.product_limit import ProductLimit
 from ...models.weights.inverse import Weighing, weigh
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.rows import Rows
 from ...runtime.status import Status, fail_if
 
@@ -36,9 +36,9 @@ class Seen(NamedTuple):
 class Curves(SampleFunction):
     """The risks or the restricted means, with the groups weighted alike if `adjusted`."""
 
-    group: Held  # for each term
-    cause: Held  # one past the last stands for the time that is free of events
-    step: Held
+    group: AnyArray  # for each term
+    cause: AnyArray  # one past the last stands for the time that is free of events
+    step: AnyArray
     adjusted: bool = eqx.field(static=True)
     means: bool = eqx.field(static=True)
 
@@ -57,15 +57,15 @@ class ComposedCurves(Composed):
         return _variances_of_many(self, len(result.values), weights, assumptions)
 
 
-class Risks(Kernel):
+class IncidenceKernel(Kernel):
     """Risks under known weights. Their variances take one pass, however many the times."""
 
     limit: ProductLimit
     rows: Rows
-    group: Held
-    cause: Held
-    step: Held
-    known: Held  # whether follow-up reaches the term's time
+    group: AnyArray
+    cause: AnyArray
+    step: AnyArray
+    known: AnyArray  # whether follow-up reaches the term's time
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         by_row = self.rows.weights(weights)

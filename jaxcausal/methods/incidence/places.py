@@ -11,7 +11,7 @@ from ...inference.analysis import Evaluation
 from ...labels import label
 from ...models.survival.events import Events
 from ...models.survival.late_entry import Spells, spells_by_group
-from .data import Study
+from .data import IncidenceStudy
 from .kernel import Seen
 
 _MOST_STEPS = 1000
@@ -21,7 +21,7 @@ _MOST_STEPS = 1000
 class Places:
     """The context of an analysis of risks, or of restricted means. Its arrays are by term."""
 
-    study: Study
+    study: IncidenceStudy
     at: np.ndarray | None  # the times asked for; None for the data's own
     means: bool
     group: np.ndarray

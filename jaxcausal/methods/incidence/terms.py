@@ -9,8 +9,8 @@ from ...inference.kernel import Kernel
 from ...inference.terms import Term, term_name
 from ...models.base import Prepared
 from ...models.survival.fitted import PreparedIncidence
-from .data import Study
-from .kernel import ComposedCurves, Curves, Risks
+from .data import IncidenceStudy
+from .kernel import ComposedCurves, Curves, IncidenceKernel
 from .limits import own_limits
 from .places import Places, event_times
 
@@ -18,7 +18,7 @@ from .places import Places, event_times
 _SCALES = {"risk": "logit", "time_lost": "log", "time_event_free": "identity"}
 
 
-def analyse(study: Study, at: np.ndarray | None, means: bool = False) -> Analysis:
+def analyse(study: IncidenceStudy, at: np.ndarray | None, means: bool = False) -> Analysis:
     """The risks at some times, or the restricted `means` up to them."""
     events = study.events
     grids = [event_times(events, rows) if at is None else at for rows in events.members]
@@ -60,7 +60,7 @@ def _kernel(places: Places, times: np.ndarray, step: np.ndarray) -> Kernel:
     indices = places.group, places.cause, step
     if propensity is None and not places.means:
         known = places.time <= events.last[places.group]
-        return Risks(events.product_limit(times), events.rows, *indices, known)
+        return IncidenceKernel(events.product_limit(times), events.rows, *indices, known)
     models: dict[str, Prepared] = {} if propensity is None else {"groups": propensity}
     models["curves"] = replace(PreparedIncidence.of(events, times), grouped=True)
     function = Curves(*indices, adjusted=propensity is not None, means=places.means)

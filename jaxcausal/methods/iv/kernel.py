@@ -15,7 +15,7 @@ from ...inference.kernel import Assumptions, Kernel, Result
 from ...inference.terms import Term
 from ...models.glm.fitted import FittedGlm, GlmState, PreparedGlm
 from ...models.weights.inverse import Weighing, clip_at_quantiles, marginal, weigh
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.rows import Rows
 from ...runtime.safe import ratio
 from ...runtime.status import Status, fail_if, first_failure
@@ -47,8 +47,8 @@ class InstrumentWeights(eqx.Module):
 
     model: PreparedGlm
     rows: Rows
-    measure: Held  # what each row counts for in both probabilities, and in the quantiles
-    quantiles: Held | None  # where to truncate; with None, at the assumption "truncate"
+    measure: AnyArray  # what each row counts for in both probabilities, and in the quantiles
+    quantiles: AnyArray | None  # where to truncate; with None, at the assumption "truncate"
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> tuple[FittedGlm, Weighing]:
         sizes = weights * self.measure
@@ -69,13 +69,13 @@ def _shifts(table: Array) -> Array:
 class RateRatio(Kernel):
     # By unit, or by row if weighted: its part of both tables, flattened; and then, where exposure
     # and instrument are fixed within subjects, its subjects at each level of the instrument.
-    cells: Held
-    fixed: Held  # the part of both tables that no resampling changes
-    extra: Held  # events added for the instrumental-variable terms alone
-    eventful: Held  # whether the data have events: by instrument, then by exposure
-    reference: Held
+    cells: AnyArray
+    fixed: AnyArray  # the part of both tables that no resampling changes
+    extra: AnyArray  # events added for the instrumental-variable terms alone
+    eventful: AnyArray  # whether the data have events: by instrument, then by exposure
+    reference: AnyArray
     weighting: InstrumentWeights | None
-    shown: Held  # the values, as places among TERMS followed by the pairs behind RATIOS
+    shown: AnyArray  # the values, as places among TERMS followed by the pairs behind RATIOS
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         fit = weighing = None
@@ -134,8 +134,8 @@ class PoissonCells(eqx.Module):
     """Redraws each cell's total of events, which is all that the kernel sees of a table's rows."""
 
     draw: Resampler
-    cell: Held
-    share: Held  # each row's part of its cell's events
+    cell: AnyArray
+    share: AnyArray  # each row's part of its cell's events
 
     def __call__(self, key: Array) -> Array:
         return self.draw(key)[self.cell] * self.share

@@ -129,7 +129,7 @@ class Adjustment:
         }
         named = f"The instrument's model {design.formula.text!r}"
         warnings = design.report(named) + weighting.extreme_weights(raw, used, frame.counts)
-        if (separated := model.runaway(fit)).any():
+        if (separated := model.separated_coefficients(fit)).any():
             warnings.append(
                 f"{named} has separation in {few(np.array(design.names)[separated])}: some rows "
                 "could have only one level of the instrument, and no weights can balance them."

@@ -148,14 +148,29 @@ def _derivatives(point: Array, studies: Studies, correlation: Array | None) -> t
     deviance, p, q, r, y, z = _whiten(studies, point[:2], between_at(root, correlation))
     yy, yz, zz, upper, lower = y * y, y * z, z * z, p * z + q * y, q * z + r * y
     loglik, *sums = _sums(
-        studies.weights, -deviance / 2,
-        y, z, (yy - p) / 2, yz - q, (zz - r) / 2,
-        p, q, p * y, upper, q * z,
-        r, q * y, lower, r * z,
-        p * (yy - p / 2), y * upper - p * q, q * (yz - q / 2),
-        z * upper + y * lower - p * r - q * q, z * lower - q * r,
+        studies.weights,
+        -deviance / 2,
+        y,
+        z,
+        (yy - p) / 2,
+        yz - q,
+        (zz - r) / 2,
+        p,
+        q,
+        p * y,
+        upper,
+        q * z,
+        r,
+        q * y,
+        lower,
+        r * z,
+        p * (yy - p / 2),
+        y * upper - p * q,
+        q * (yz - q / 2),
+        z * upper + y * lower - p * r - q * q,
+        z * lower - q * r,
         r * (zz - r / 2),
-    )  # fmt: skip
+    )
     score, triangle = jnp.stack(sums[:5]), jnp.stack(sums[5:])
     places = np.zeros((5, 5), int)
     places[np.triu_indices(5)] = np.arange(15)

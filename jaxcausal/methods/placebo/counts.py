@@ -14,16 +14,16 @@ _SUMMED_UP_TO = 25.0  # the variance beyond which the expansion is as good as th
 _MOST_TERMS = 120
 
 
-def count_quantile(normal: Array, mean: Array, chance: Array) -> Array:
-    """The quantile that matches `normal`, of a binomial with this mean and chance of success.
+def count_quantile(normal: Array, mean: Array, probability: Array) -> Array:
+    """The quantile that matches `normal`, of a binomial with this mean and probability of success.
 
-    A chance of 0 gives the Poisson. Small counts are exact. Large ones follow the Cornish-Fisher
-    expansion, whose distribution function is within 0.0001 of the exact one.
+    A probability of 0 gives the Poisson. Small counts are exact. Large ones follow the
+    Cornish-Fisher expansion, whose distribution function is within 0.0001 of the exact one.
     """
-    normal, mean, chance = jnp.broadcast_arrays(normal, mean, chance)
-    mirrored = chance > 0.5  # count the failures instead
-    trials = jnp.round(mean / jnp.where(mirrored, chance, 1.0))
-    z, p = jnp.where(mirrored, -normal, normal), jnp.where(mirrored, 1 - chance, chance)
+    normal, mean, probability = jnp.broadcast_arrays(normal, mean, probability)
+    mirrored = probability > 0.5  # count the failures instead
+    trials = jnp.round(mean / jnp.where(mirrored, probability, 1.0))
+    z, p = jnp.where(mirrored, -normal, normal), jnp.where(mirrored, 1 - probability, probability)
     mean = jnp.where(mirrored, trials * p, mean)
     small = mean * (1 - p) <= _SUMMED_UP_TO
     summed = _summed(jnp.where(small, ndtr(z), 0.0), mean, p)

@@ -157,9 +157,13 @@ class Reader:
         for side, rows in zip(SIDES, (np.ones(len(frame), bool), pooled), strict=True):
             events, time = self._counts(frame.take(rows), roles, side)
             for part, values in {"events": events, "time": time}.items():
-                table[f"{side}_{part}"] = pd.Series(values).groupby(codes[rows]).sum().reindex(
-                    range(len(arms))
-                ).to_numpy()  # fmt: skip
+                table[f"{side}_{part}"] = (
+                    pd.Series(values)
+                    .groupby(codes[rows])
+                    .sum()
+                    .reindex(range(len(arms)))
+                    .to_numpy()
+                )
         events, time = (
             np.append(table[f"outcome_{part}"], table[f"marker_{part}"].sum())
             for part in ("events", "time")
@@ -220,9 +224,10 @@ class Reader:
         events, time = self._counts(frame, roles, side)
         frame[roles[f"{side}_time"]].refuse(time == 0, "zeros", "Drop cohorts with no follow-up.")
         frame[roles.get(f"{side}_events", roles.get(f"{side}_rate"))].refuse(
-            self._too_high(events, time), "rates of 1 or more per unit of time",
+            self._too_high(events, time),
+            "rates of 1 or more per unit of time",
             self._units_remedy(),
-        )  # fmt: skip
+        )
         return *self.rates.estimate(events, time), np.stack([events, time])
 
     def _too_high(self, events: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -130,9 +130,12 @@ class PlaceboDesign:
         protocol = lanes.Protocol(*arrays, resampler, method, _REPLICATES)  # type: ignore
         stages = [self._draw_stage(seed), Stage(lanes.analyse, (scenario, protocol))]
         found = run_lanes(
-            stages, check_count("trials", trials), footprint=footprint, progress=progress,
+            stages,
+            check_count("trials", trials),
+            footprint=footprint,
+            progress=progress,
             noun="trials",
-        )  # fmt: skip
+        )
 
         terms = headline_terms(self.link, list(self._arms), self.cohorts)
         percentiles = None if resampler is None else found.percentiles.swapaxes(0, 1)
@@ -171,7 +174,7 @@ class PlaceboDesign:
         progress: bool | None = None,
         **grids: Any,
     ) -> PlaceboPower:
-        """The chance that efficacy's lower limit exceeds `null`: a one-sided test at 2.5%.
+        """The probability that efficacy's lower limit exceeds `null`: a one-sided test at 2.5%.
 
         Any numeric field of the design may be given values to run over, as in
         `power(null=0.3, cohorts=[10, 20, 50])`, and `method` may be a list. The other

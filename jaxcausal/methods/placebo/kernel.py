@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ...inference.bootstrap.resampling import Resampler
 from ...inference.kernel import Assumptions, Kernel, Result
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.status import Status, fail_if, first_failure
 from .lines import Line, LineFit
 from .rates import Rates, corrected
@@ -48,7 +48,7 @@ class Placebo(Kernel):
 
     line: Line
     trial: Trial
-    own_residual: Held  # 1 if the target is the trial's own rate, 0 if it is the line
+    own_residual: AnyArray  # 1 if the target is the trial's own rate, 0 if it is the line
     rates: Rates
 
     def __call__(self, weights: Array | Redrawn, assumptions: Assumptions) -> Result:

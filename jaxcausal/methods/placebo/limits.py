@@ -119,9 +119,11 @@ def trial_cumulants(found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     with jax.enable_x64():
         slopes = _trial_slopes(analysis.kernel, analysis.counts, events, found.assumptions)
         by_events, by_residual = jax.device_get(slopes)
-    chance = kernel.rates.binomial * events / time
-    variance = events * (1 - chance)
-    return by_events**2 @ variance + by_residual**2, by_events**3 @ (variance * (1 - 2 * chance))
+    probability = kernel.rates.binomial * events / time
+    variance = events * (1 - probability)
+    return by_events**2 @ variance + by_residual**2, by_events**3 @ (
+        variance * (1 - 2 * probability)
+    )
 
 
 @quick_jit

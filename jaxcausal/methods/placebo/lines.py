@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.status import Status, fail_if, first_failure
 from .bivariate import BivariateFit, Studies, fit_bivariate
 from .mixed import fit_counts
@@ -77,7 +77,7 @@ class Line(eqx.Module):
 class Likelihood(Line):
     """The bivariate normal model (5), or (10) with within-cohort correlations."""
 
-    correlation: Held = None  # between cohorts, if it is fixed
+    correlation: AnyArray = None  # between cohorts, if it is fixed
     scales: ClassVar[dict[str, str]] = {
         "mean_outcome": "identity",
         "mean_marker": "identity",

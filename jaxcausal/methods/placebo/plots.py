@@ -46,18 +46,28 @@ def linkage(
     ax.plot(back(grid), back(line), color=GREEN, label=f"Fitted line{shifted}")
     ax.plot(back(grid), back(line - half), "--", color=GREEN, linewidth=1)
     ax.plot(
-        back(grid), back(line + half), "--", color=GREEN, linewidth=1,
+        back(grid),
+        back(line + half),
+        "--",
+        color=GREEN,
+        linewidth=1,
         label=f"{percent(level)} {band}",
-    )  # fmt: skip
+    )
 
     # A cohort's area grows with the precision of its outcome, within limits that keep all legible.
     cohorts = cohorts.dropna(subset=["outcome_rate", "marker_rate"])
     precision = 1 / cohorts["outcome_variance"]
     area = (12 + 110 * precision / precision.max()) * min(1, 5 / np.sqrt(len(cohorts)))
     ax.scatter(
-        cohorts["marker_rate"], cohorts["outcome_rate"], area, color=BLUE, alpha=0.75, linewidths=0,
-        label="External cohorts", zorder=2,
-    )  # fmt: skip
+        cohorts["marker_rate"],
+        cohorts["outcome_rate"],
+        area,
+        color=BLUE,
+        alpha=0.75,
+        linewidths=0,
+        label="External cohorts",
+        zorder=2,
+    )
 
     x = back(marker)
     ax.vlines(x, placebo["conf_low"], placebo["conf_high"], color=RED, linewidth=2, zorder=3)

@@ -56,10 +56,13 @@ class PlaceboPower(Displayed):
                 names = [name.removeprefix("term = ") for name in names]
                 names += [method] if len(methods) > 1 or not names else []
                 ax.plot(
-                    rows[across], rows[column].replace(np.inf, np.nan),
-                    "x--" if methods.index(method) else "o-", color=COLOURS[place % len(COLOURS)],
-                    markersize=5, label=text(", ".join(names)),
-                )  # fmt: skip
+                    rows[across],
+                    rows[column].replace(np.inf, np.nan),
+                    "x--" if methods.index(method) else "o-",
+                    color=COLOURS[place % len(COLOURS)],
+                    markersize=5,
+                    label=text(", ".join(names)),
+                )
         if table[across].min() > 0 and table[across].max() >= 8 * table[across].min():
             log_axis(ax, "x")
             if table[across].nunique() <= 8:

@@ -63,5 +63,5 @@ class Rates(eqx.Module):
 
     def draw(self, normal: Array, expected: Array, time: Array) -> Array:
         """Random counts with the expected means, one for each standard normal draw."""
-        chance = jnp.minimum(self.binomial * expected / jnp.ceil(time), 1.0)
-        return count_quantile(normal, expected, chance)
+        probability = jnp.minimum(self.binomial * expected / jnp.ceil(time), 1.0)
+        return count_quantile(normal, expected, probability)

@@ -110,9 +110,20 @@ def longitudinal_principal_effect(
     for formula in formulas:
         _require_past(formula, {factor, exposure}, {outcome, censored})
     observed = observe(
-        data, factor, exposure, outcome, censored, encourages, formulas,
-        subject=subject, visit=time, cluster=cluster, counts=counts, levels=levels, missing=missing,
-    )  # fmt: skip
+        data,
+        factor,
+        exposure,
+        outcome,
+        censored,
+        encourages,
+        formulas,
+        subject=subject,
+        visit=time,
+        cluster=cluster,
+        counts=counts,
+        levels=levels,
+        missing=missing,
+    )
     units = find_units(observed.frame)
     visits = _visits(observed, subject, time, outcome, censored)
     if not ((observed.ending == EVENT).any() and (observed.ending == NO_EVENT).any()):

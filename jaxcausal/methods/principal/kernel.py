@@ -1,4 +1,4 @@
-"""The estimator: a search from several starts or, in a replicate, a climb from the full fit."""
+"""The estimator: a search from several starts or, in a replicate, from the full fit."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...runtime.compaction import in_turns
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.safe import detached
 from ...runtime.status import Status, fail_if, first_failure
 from ...solvers.line_search import DescentState, Quadratic
@@ -54,14 +54,14 @@ class PrincipalKernel(Kernel):
     model: PartialLikelihood
     exact: TiledRows
     sketches: list[TiledRows]  # a grouped one; in replicates, perhaps an interpolating one too
-    sizes: Held  # how many rows each unit has at each level of the factor
-    size: Held  # and how many there are in the full fit
+    sizes: AnyArray  # how many rows each unit has at each level of the factor
+    size: AnyArray  # and how many there are in the full fit
     starts: Starts
-    report: Held  # from the model's linear parameters to the terms, with ratios as their logs
-    ratios: Held  # which terms are odds ratios
-    effects: Held  # which parameters are their logs
-    watched: Held  # which others leave them undetermined, if they run off to infinity
-    outcome: Held  # which are the outcome model's
+    report: AnyArray  # from the model's linear parameters to the terms, with ratios as their logs
+    ratios: AnyArray  # which terms are odds ratios
+    effects: AnyArray  # which parameters are their logs
+    watched: AnyArray  # which others leave them undetermined, if they run off to infinity
+    outcome: AnyArray  # which are the outcome model's
     odds_ratios: OddsRatios
     model_based: bool = eqx.field(static=True)
     warm: PrincipalDetails | None = None
@@ -114,7 +114,7 @@ class PrincipalKernel(Kernel):
             given = (self.exact, self.sketches[0], len(self.model.chain), len(self.sizes))
             sketches = self.sketches if self.warm else replicate_sketches(*given)
             return replace(self, sketches=sketches, warm=warm)
-        # The likelihood is level around an infinite odds ratio, so no climb could leave it.
+        # The likelihood is level around an infinite odds ratio, so no step could leave it.
         starts = self.starts.only(self.starts.around(best.theta, self.outcome))
         return replace(self, starts=starts, warm=warm, searches=True)
 
@@ -136,7 +136,7 @@ class PrincipalKernel(Kernel):
         start, inverse = near.theta, near.curvature.inverse
         own, shared = loss[2:], loss[:2]
 
-        def climb(carry: tuple[Array, Quadratic], stage: tuple) -> tuple[tuple, None]:
+        def maximize(carry: tuple[Array, Quadratic], stage: tuple) -> tuple[tuple, None]:
             point, before = carry
             point += jnp.where(short(before.direction), before.direction, 0.0)
             solver = BFGS(_gradient, LINE_SEARCH, before.inverse, stop=_settled, maxiter=most)
@@ -145,7 +145,7 @@ class PrincipalKernel(Kernel):
 
         stages = (spans, np.array(_STAGES[len(self.sketches)]))
         most = int(stages[1][:, 1].max())  # each stage's own limit is in `_settled`
-        point, last = lax.scan(climb, (start, DescentState.first(inverse).model), stages)[0]
+        point, last = lax.scan(maximize, (start, DescentState.first(inverse).model), stages)[0]
         theta, variances = point + last.direction, jnp.diag(last.inverse)
 
         # BFGS does not see a direction go flat if the gradient has no part along it. For an odds

@@ -3,7 +3,7 @@
 Rows that share a level, an exposure and an ending form a cell. Within a cell the same strata are
 possible, and they differ only by an offset in each linear predictor. They fill the cell's slots,
 from the outermost stratum inwards; spare slots repeat the last and get no probability. Each
-predictor takes the sign that makes `1 / (1 + exp(predictor))` the chance of what was seen: of
+predictor takes the sign that makes `1 / (1 + exp(predictor))` the probability of what was seen: of
 being in this slot or an earlier one, of the outcome, and of the censoring.
 """
 
@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from .tiles import Tiles
 
 ASSUMPTIONS = ("factor_effect", "outcome_censoring")
 STRATUM, OUTCOME, CENSORING = range(3)  # the models
-CERTAIN = -1000.0  # the predictor of a chance of 1
+CERTAIN = -1000.0  # the predictor of a probability of 1
 
 
 class Predictors(NamedTuple):
@@ -29,7 +29,7 @@ class Predictors(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    joint: Array  # slot by row: the chance of the stratum and of all that the row shows
+    joint: Array  # slot by row: the probability of the stratum and of all that the row shows
     likelihood: Array
     slopes: Array  # of the weighted loss in the predictors: model by slot by row
 
@@ -41,11 +41,11 @@ class PartialLikelihood(eqx.Module):
     gives signed coefficients, of which only the last column's, the offset, differs between slots.
     """
 
-    chain: Held  # cell by model by slot by column by parameter
-    hidden: Held  # by cell: 1 if the outcome is censored
-    gaps: Held  # which parameters are the logs of the gaps between thresholds
-    precision: Held  # of each parameter's normal prior about 0; 0 where it has none
-    held: Held  # a unit vector along which the parameters stay as they start, or zeros
+    chain: AnyArray  # cell by model by slot by column by parameter
+    hidden: AnyArray  # by cell: 1 if the outcome is censored
+    gaps: AnyArray  # which parameters are the logs of the gaps between thresholds
+    precision: AnyArray  # of each parameter's normal prior about 0; 0 where it has none
+    held: AnyArray  # a unit vector along which the parameters stay as they start, or zeros
 
     def linear(self, theta: Array) -> Array:
         """The parameters with each gap in place of its log."""
@@ -86,26 +86,26 @@ class PartialLikelihood(eqx.Module):
         return jnp.tensordot(by_cell, self.chain, 4)[:-3] * self.stretch(theta)
 
     def posterior(self, theta: Array, tiles: Tiles, assumptions: Array) -> Array:
-        """Flat place by slot: the slot's chance, given all that the row shows."""
+        """Flat place by slot: the slot's probability, given all that the row shows."""
         predictors = self.predictors(theta, assumptions)
         rows = jax.vmap(lambda tile: self._rows(predictors, tile, tile.multiplier))(tiles)
         return lax.collapse(rows.joint.swapaxes(1, 2) / rows.likelihood[..., None], 0, 2)
 
     def _rows(self, predictors: Predictors, tile: Tiles, weights: Array) -> _Rows:
         signed = _at(predictors.slopes, tile.cell) @ tile.design[:-1]
-        # The cap keeps an outlying row's odds finite, and its chance of 0 is none the worse.
+        # The cap keeps an outlying row's odds finite, and its probability of 0 is none the worse.
         odds = (
             jnp.exp(jnp.minimum(signed, 300))[:, None] * _at(predictors.odds, tile.cell)[..., None]
         )
         within, seen, stayed = 1 / (1 + odds)
-        # A censored row sums over its outcome: `seen` is then its chance of no event.
+        # A censored row sums over its outcome: `seen` is then its probability of no event.
         lost_ill = _at(self.hidden, tile.cell) / (1 + odds[CENSORING] * predictors.tilt)
         prior = within - jnp.pad(within[:-1], ((1, 0), (0, 0)))
-        chance = seen * stayed + (1 - seen) * lost_ill
-        joint = prior * chance
+        probability = seen * stayed + (1 - seen) * lost_ill
+        joint = prior * probability
         likelihood = sum(joint, start=jnp.asarray(1e-150))  # a row of weight 0 may be impossible
         slopes = (
-            within * (1 - within) * (chance - jnp.pad(chance[1:], ((0, 1), (0, 0)))),
+            within * (1 - within) * (probability - jnp.pad(probability[1:], ((0, 1), (0, 0)))),
             prior * seen * (1 - seen) * (stayed - lost_ill),
             prior * (seen * stayed * (1 - stayed) + (1 - seen) * lost_ill * (1 - lost_ill)),
         )

@@ -48,9 +48,9 @@ def principal_moments(
     assumptions are those of `longitudinal_principal_effect`, with no history.
 
     Terms are `share[s]`, `risk_exposed[s]`, `risk_unexposed[s]`, `risk_difference[s]` and, with
-    `censored`, the chances `uncensored_exposed[s]` and `uncensored_unexposed[s]`. Estimates can
-    leave [0, 1]; they are reported as they are, with a warning. `diagnostics["monotonicity"]`
-    tests each share against being negative.
+    `censored`, the probabilities `uncensored_exposed[s]` and `uncensored_unexposed[s]`.
+    Estimates can leave [0, 1]; they are reported as they are, with a warning.
+    `diagnostics["monotonicity"]` tests each share against being negative.
 
     Args:
         factor: The controlled factor: numbers, or ordered labels.
@@ -62,9 +62,17 @@ def principal_moments(
         missing: "error", or "drop" to leave out the rows with missing values.
     """
     observed = observe(
-        data, factor, exposure, outcome, censored, encourages,
-        cluster=cluster, counts=counts, levels=levels, missing=missing,
-    )  # fmt: skip
+        data,
+        factor,
+        exposure,
+        outcome,
+        censored,
+        encourages,
+        cluster=cluster,
+        counts=counts,
+        levels=levels,
+        missing=missing,
+    )
     units, last = find_units(observed.frame), observed.levels
     exposed, unexposed = ([s for s in observed.strata if s != never] for never in (0, last))
     kinds = {
@@ -175,8 +183,10 @@ def _doubts(found: Evaluation, observed: Observed, check: pd.DataFrame) -> list[
             "or non-events under one exposure, so their normal intervals are unreliable. "
             "longitudinal_principal_effect gives a profile-likelihood interval."
         )
-    chances = names.str.contains("exposed")
-    if (outside := chances & np.isfinite(values) & (np.abs(values - 0.5) > 0.5 + _ROUNDING)).any():
+    probabilities = names.str.contains("exposed")
+    if (
+        outside := probabilities & np.isfinite(values) & (np.abs(values - 0.5) > 0.5 + _ROUNDING)
+    ).any():
         warnings.append(
             f"The estimate of {few(names[outside])} lies outside [0, 1], by chance or because an "
             "assumption fails. It is not clipped. Merge levels, or fit the model of "

@@ -22,7 +22,9 @@ class _Estimated(Protocol):
 def principal_joint_region(
     fit: _Estimated, covariate: str, *, level: float = 0.95, constrained: bool = True
 ) -> pd.DataFrame:
-    """The limits of a joint confidence region for three odds ratios (the paper's Table 3).
+    """The limits of a joint confidence region for three odds ratios.
+
+    This is Table 3 of Frangakis et al. (2004).
 
     They are those of a higher stratum for one unit more of `covariate`, of the event for one
     stratum higher, and of the event for exposure. The region is the Wald ellipsoid of their logs,

@@ -21,7 +21,7 @@ from ...inference.terms import Term, position, term_name
 from ...models.glm.families import expit
 from ...options import check_level, few
 from ...runtime.compiling import quick_jit
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.safe import ratio
 from .derived import BoundaryBootstrap, with_limits
 from .kernel import PrincipalDetails, PrincipalKernel
@@ -76,7 +76,7 @@ class PrincipalEffectFit(Fit):
         return Fit(found, diagnostics)
 
     def posterior(self) -> pd.DataFrame:
-        """Row by stratum: the chance of each, given all that the row shows.
+        """Row by stratum: the probability of each, given all that the row shows.
 
         The rows are those used, in the caller's order and with the caller's index.
         """
@@ -86,10 +86,12 @@ class PrincipalEffectFit(Fit):
             assumed = np.array([found.assumptions[name] for name in ASSUMPTIONS])
             given = (found.details.best.theta, kernel.exact.tiles, assumed)
             by_slot = np.asarray(_posterior(kernel.model, *given))[layout.exact[1]]
-        chances = np.zeros((len(by_slot), observed.levels + 1))
-        np.add.at(chances, (np.arange(len(by_slot))[:, None], layout.slots[observed.cell]), by_slot)
+        probabilities = np.zeros((len(by_slot), observed.levels + 1))
+        np.add.at(
+            probabilities, (np.arange(len(by_slot))[:, None], layout.slots[observed.cell]), by_slot
+        )
         strata = pd.RangeIndex(observed.levels + 1, name="stratum")
-        return pd.DataFrame(chances, observed.frame.index, strata)
+        return pd.DataFrame(probabilities, observed.frame.index, strata)
 
     def profile_interval(self, term: str | None = None, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood limits of the odds ratio, or of a coefficient.
@@ -146,12 +148,12 @@ _posterior = quick_jit(PartialLikelihood.posterior)
 
 class _ByStratum(Kernel):
     inner: PrincipalKernel
-    slopes: Held  # model by column by parameter
-    cuts: Held  # threshold by parameter
-    shares: Held  # every stratum by those that can have members
-    offsets: Held  # risk by parameter
-    strata: Held  # of each risk
-    history: Held  # see `event_history`
+    slopes: AnyArray  # model by column by parameter
+    cuts: AnyArray  # threshold by parameter
+    shares: AnyArray  # every stratum by those that can have members
+    offsets: AnyArray  # risk by parameter
+    strata: AnyArray  # of each risk
+    history: AnyArray  # see `event_history`
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         inner = self.inner

@@ -1,6 +1,6 @@
 """The search for the highest maximum of the partial likelihood, from several starts.
 
-Each start first climbs a sketch of the data, and then finishes on the rows themselves. A sketch
+Each start first maximises a sketch of the data, and then finishes on the rows themselves. A sketch
 only saves time: every answer is judged on the true score.
 """
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.status import Status, fail_if
 from ...solvers.line_search import BacktrackingArmijo, DescentState, Quadratic
 from ...solvers.newton import DampedNewton
@@ -38,14 +38,14 @@ class Maximum(NamedTuple):
 class Starts(NamedTuple):
     """Only the shape of `points` is compiled in, so a profile can reuse the fit's program."""
 
-    points: Held  # start by parameter
-    always: Held  # how many are tried in any case
-    most: Held  # and how many, unless those all reach one sharp maximum
-    contrasts: Held  # of the parameters; a maximum is sharp if their variances are all below 1
-    tolerance: Held  # of the decrement on the rows
-    sketched: Held  # whether to climb the sketch first; a start very near its maximum does not
+    points: AnyArray  # start by parameter
+    always: AnyArray  # how many are tried in any case
+    most: AnyArray  # and how many, unless those all reach one sharp maximum
+    contrasts: AnyArray  # of the parameters; a maximum is sharp if their variances are all below 1
+    tolerance: AnyArray  # of the decrement on the rows
+    sketched: AnyArray  # whether to search the sketch first; a start very near its maximum does not
 
-    def around(self, theta: Held, *parts: np.ndarray) -> np.ndarray:
+    def around(self, theta: AnyArray, *parts: np.ndarray) -> np.ndarray:
         """`theta`, and then the same with one part at a time as the extreme starts have it."""
         extremes = self.points[self.always :]
         return np.vstack([theta, *(np.unique(np.where(p, extremes, theta), axis=0) for p in parts)])
@@ -64,7 +64,7 @@ def search(loss: Loss, spans: Array, starts: Starts) -> Maximum:
     """
     count = len(starts.points)
 
-    def climb(carry: tuple, turn: Array) -> tuple[tuple, tuple[Maximum, Array]]:
+    def maximize(carry: tuple, turn: Array) -> tuple[tuple, tuple[Maximum, Array]]:
         (end, height, heights, sharp), number, on_rows = carry, lax.div(turn, 2), lax.rem(turn, 2)
         # `heights` has those on the sketch of the starts that went on to the rows.
         same = jnp.abs(heights - height) <= SAME_HEIGHT
@@ -85,7 +85,7 @@ def search(loss: Loss, spans: Array, starts: Starts) -> Maximum:
         return (found.theta, found.loss, heights, sharp), (found, twin)
 
     first = (starts.points[0], jnp.asarray(jnp.inf), jnp.full(count, jnp.inf), jnp.asarray(True))
-    ends, twins = lax.scan(climb, first, jnp.arange(2 * count))[1]
+    ends, twins = lax.scan(maximize, first, jnp.arange(2 * count))[1]
     return jax.tree.map(lambda x: x.at[2 * twins[1::2] + 1].get(mode="promise_in_bounds"), ends)
 
 

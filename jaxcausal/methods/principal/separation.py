@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from .data import EVENT
 from .layout import Parameters
 from .likelihood import OUTCOME
@@ -22,10 +22,10 @@ _CERTAIN_ABOVE = 10.0  # the size of log odds that have run off, and are not mer
 class OddsRatios(NamedTuple):
     """The odds ratios and what they compare, as contrasts of the parameters."""
 
-    axes: Held  # the log odds ratios
-    terms: Held  # term by odds ratio: whether the term is that ratio or its log
-    odds: Held  # movable stratum by exposure: the log odds of the event
-    gaps: Held  # movable stratum: the log of the gap between its thresholds, if it has two
+    axes: AnyArray  # the log odds ratios
+    terms: AnyArray  # term by odds ratio: whether the term is that ratio or its log
+    odds: AnyArray  # movable stratum by exposure: the log odds of the event
+    gaps: AnyArray  # movable stratum: the log of the gap between its thresholds, if it has two
 
     @classmethod
     def of(cls, layout: Parameters) -> "OddsRatios":

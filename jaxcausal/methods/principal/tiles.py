@@ -14,7 +14,7 @@ from jax import Array
 from scipy import sparse
 
 from ...models.glm.setup import distinct_rows
-from ...runtime.padding import Held, bucket, pad
+from ...runtime.padding import AnyArray, bucket, pad
 from ...runtime.rows import Rows
 from .sketching import interpolating_rows, similar_rows
 
@@ -27,10 +27,10 @@ _MOST_NUMBERS = 1 << 24  # in a matrix of rows or units by interpolating rows
 class Tiles(NamedTuple):
     """A row's weight is its `multiplier` times the entry `index` of a vector, the source."""
 
-    design: Held  # tile by column by row; the last column is ones
-    cell: Held  # of each tile
-    index: Held
-    multiplier: Held
+    design: AnyArray  # tile by column by row; the last column is ones
+    cell: AnyArray  # of each tile
+    index: AnyArray
+    multiplier: AnyArray
 
     def weights(self, source: Array) -> Array:
         return source.at[self.index].get(mode="promise_in_bounds") * self.multiplier
@@ -40,15 +40,17 @@ class Pool(NamedTuple):
     """Each place's weight is the sum of its rows' weights."""
 
     rows: Rows
-    place: Held
+    place: AnyArray
 
 
 class TiledRows(NamedTuple):
     """The rows, or a sketch of them."""
 
     tiles: Tiles
-    used: Held  # how many tiles come before the padding
-    mixing: Pool | Held | None  # from the units' weights to the source: sums, a matrix or nothing
+    used: AnyArray  # how many tiles come before the padding
+    mixing: (
+        Pool | AnyArray | None
+    )  # from the units' weights to the source: sums, a matrix or nothing
 
     def source(self, units: Array) -> Array:
         if isinstance(self.mixing, Pool):
@@ -142,7 +144,7 @@ def replicate_sketches(
     ]
 
 
-def _dense(tiles: Tiles, used: Held, place: np.ndarray, matrix: np.ndarray) -> TiledRows:
+def _dense(tiles: Tiles, used: AnyArray, place: np.ndarray, matrix: np.ndarray) -> TiledRows:
     """`matrix` is unit by place. Its product is far quicker than a scatter, for many replicates."""
     index = np.zeros(tiles.index.size, np.int32)
     index[place] = np.arange(len(place))

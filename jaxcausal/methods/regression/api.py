@@ -47,6 +47,9 @@ def regression(
 ) -> Fit:
     """Fit a generalised linear model by maximum likelihood.
 
+    The estimand is the model's coefficients (McCullagh and Nelder 1989, Generalized Linear Models).
+    The sandwich errors hold even if its variance is wrong (White 1982, Econometrica 50:1).
+
     Terms are named as formulaic names its columns. A multinomial model has "level:column" for
     each level but the first. An ordinal one has thresholds "level|next level" and no intercept.
     Constant and aliased columns are dropped with a warning. Under separation the coefficients with

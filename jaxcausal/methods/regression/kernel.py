@@ -8,7 +8,7 @@ from jax import Array
 
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...models.glm.fitted import GlmState, PreparedGlm
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.rows import Rows
 from ...runtime.status import Status, fail_if, first_failure
 
@@ -16,10 +16,10 @@ from ...runtime.status import Status, fail_if, first_failure
 class Regression(Kernel):
     model: PreparedGlm
     rows: Rows
-    unit: Held  # what a weight of 1 in `rows` is in the user's column
-    residual_df: Held
+    unit: AnyArray  # what a weight of 1 in `rows` is in the user's column
+    residual_df: AnyArray
     model_based: bool = eqx.field(static=True)
-    infinite: Held = None  # the coefficients that the full fit lacks too, once that is known
+    infinite: AnyArray = None  # the coefficients that the full fit lacks too, once that is known
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         weights = self.rows.weights(weights)

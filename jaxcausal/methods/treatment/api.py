@@ -16,7 +16,7 @@ from ...options import check_choice
 from ...runtime.padding import pad
 from ...runtime.rows import Rows
 from ...runtime.status import Status
-from .data import Request, Study
+from .data import TreatmentRequest, TreatmentStudy
 from .diagnostics import edge_limits, review, review_weights
 from .kernel import Means, Method
 from .result import TreatmentEffectFit
@@ -80,12 +80,12 @@ def treatment_effect(
     chosen = _method(method, outcome_model)
     check_choice("population", population, POPULATIONS)
     assumptions = {"truncate": cap(truncate)}
-    request = Request(outcome, treatment, outcome_model, observed, by)
+    request = TreatmentRequest(outcome, treatment, outcome_model, observed, by)
     request.check()
     frame = request.read(
         data, weights=weights, cluster=cluster, counts=counts, levels=levels, missing=missing
     )
-    units, study = find_units(frame), Study(request, frame, chosen, population, weights)
+    units, study = find_units(frame), TreatmentStudy(request, frame, chosen, population, weights)
 
     report = Report.for_outcome(study.y[study.observed], study.binary)
     groups = [(), *((subgroup,) for subgroup in study.subgroups)]

@@ -24,7 +24,7 @@ _MOST_SUBGROUPS = 50
 
 
 @dataclass(frozen=True)
-class Request:
+class TreatmentRequest:
     """The columns and formulas that the caller named."""
 
     outcome: str
@@ -77,12 +77,12 @@ class Request:
         return complete(frame, gaps, options["missing"], None, remedy)
 
 
-class Study:
+class TreatmentStudy:
     """The arrays by row, the `bound` models for the diagnostics, and the kernel's `models`."""
 
     def __init__(
         self,
-        request: Request,
+        request: TreatmentRequest,
         frame: Frame,
         method: Method,
         population: Population,

@@ -13,13 +13,13 @@ from ...inference.contrasts import EdgeLimits, Picks
 from ...inference.fit import few_units
 from ...models.weights.diagnostics import seldom_seen
 from ...options import few
-from .data import Study
-from .kernel import Fitted
+from .data import TreatmentStudy
+from .kernel import TreatmentDetails
 
 _MISFIT = 3.5  # standard errors of a sum of residuals; a right model seldom strays so far
 
 
-def review_weights(study: Study, found: Evaluation) -> WeightReview:
+def review_weights(study: TreatmentStudy, found: Evaluation) -> WeightReview:
     return WeightReview(
         study.bound["treatment"],
         found.details.own.weighing,
@@ -33,19 +33,19 @@ def review_weights(study: Study, found: Evaluation) -> WeightReview:
     )
 
 
-def edge_limits(study: Study, weights: WeightReview, picks: Picks) -> EdgeLimits:
+def edge_limits(study: TreatmentStudy, weights: WeightReview, picks: Picks) -> EdgeLimits:
     groups = [np.True_, *(study.subgroup == g for g in range(len(study.subgroups)))]
     sizes = [weights.weighted.effective_size(g & rows) for g in groups for rows in study.at_level]
     return EdgeLimits(picks, np.array(sizes))
 
 
 def review(
-    study: Study, found: Evaluation, weights: WeightReview
+    study: TreatmentStudy, found: Evaluation, weights: WeightReview
 ) -> tuple[dict[str, Any], list[str]]:
     """The diagnostics and the warnings."""
     kernel, frame, size = found.analysis.kernel, study.frame, len(study.frame)
     assert isinstance(kernel, Composed)
-    fitted: Fitted = found.details.own
+    fitted: TreatmentDetails = found.details.own
     models, warnings, separation = {}, list[str](), list[str]()
     for name, model in study.bound.items():
         models[name], messages = model.review(kernel.models[name], found.details.states[name])
@@ -80,7 +80,7 @@ def review(
     return frame.diagnostics | diagnostics, warnings
 
 
-def _lost_terms(study: Study, found: Evaluation) -> list[str]:
+def _lost_terms(study: TreatmentStudy, found: Evaluation) -> list[str]:
     lost = [name for name in found.analysis.names[np.isnan(found.values)] if name[:5] == "mean["]
     if not lost:
         return []
@@ -94,7 +94,7 @@ def _lost_terms(study: Study, found: Evaluation) -> list[str]:
 
 
 def _observed_warnings(
-    study: Study, probability: np.ndarray, counts: np.ndarray, share: np.ndarray
+    study: TreatmentStudy, probability: np.ndarray, counts: np.ndarray, share: np.ndarray
 ) -> list[str]:
     request, warnings = study.request, []
     if seldom_seen(probability[:, None], counts, share).any():
@@ -113,7 +113,9 @@ def _observed_warnings(
     return warnings
 
 
-def _subgroup_warnings(study: Study, fitted: Fitted, weights: WeightReview) -> list[str]:
+def _subgroup_warnings(
+    study: TreatmentStudy, fitted: TreatmentDetails, weights: WeightReview
+) -> list[str]:
     """A warning, if the one model that the method rests on does not fit the subgroups."""
     if not study.subgroups or study.method not in ("ipw", "gcomp"):
         return []
@@ -137,7 +139,7 @@ def _subgroup_warnings(study: Study, fitted: Fitted, weights: WeightReview) -> l
     ]
 
 
-def _misfits(study: Study, residuals: np.ndarray, variances: np.ndarray) -> bool:
+def _misfits(study: TreatmentStudy, residuals: np.ndarray, variances: np.ndarray) -> bool:
     """Whether the residuals of some cell, which are its last axis, sum to far from 0.
 
     The sum's variance is the greater of the model's and the one among the independent units.

@@ -15,7 +15,7 @@ from ...inference.contrasts import Picks, snap
 from ...inference.kernel import Assumptions
 from ...models.glm.families import expit
 from ...models.weights.inverse import Population, Weighing, overlap, weigh
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.safe import ratio
 from ...runtime.status import Status
 
@@ -25,9 +25,9 @@ Method = Literal["ipw", "gcomp", "aipw", "tmle"]
 class Groups(eqx.Module):
     """A division of the rows: into one group of everyone, or into the subgroups."""
 
-    members: Held  # row by group
-    defined: Held  # level by group: whether the full data have an estimate
-    intercepts: Held  # level by group: its coefficient in TMLE's targeting model
+    members: AnyArray  # row by group
+    defined: AnyArray  # level by group: whether the full data have an estimate
+    intercepts: AnyArray  # level by group: its coefficient in TMLE's targeting model
     targeting: str = eqx.field(static=True)  # the name of that model
 
     def sum(self, s: Sample, values: Array) -> Array:
@@ -37,7 +37,7 @@ class Groups(eqx.Module):
         return ratio(self.sum(s, weights * values), self.sum(s, weights))
 
 
-class Fitted(NamedTuple):
+class TreatmentDetails(NamedTuple):
     """What the diagnostics read."""
 
     weighing: Weighing
@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
 class Means(SampleFunction):
     """The column "outcome" has any finite value where the column "observed" is 0."""
 
-    at_level: Held  # level by row: 1 where the row has that level and its outcome is observed
+    at_level: AnyArray  # level by row: 1 where the row has that level and its outcome is observed
     divisions: tuple[Groups, ...]
     picks: Picks
     method: Method = eqx.field(static=True)
@@ -57,7 +57,7 @@ class Means(SampleFunction):
     binary: bool = eqx.field(static=True)
     incomplete: bool = eqx.field(static=True)  # whether there is a model "observed"
 
-    def __call__(self, s: Sample, assumptions: Assumptions) -> tuple[Array, Fitted]:
+    def __call__(self, s: Sample, assumptions: Assumptions) -> tuple[Array, TreatmentDetails]:
         y, fitted = s["outcome"], self._weigh(s, assumptions)
         weights, share = fitted.weighing.used * self.at_level, fitted.share
         if self.method == "ipw":
@@ -83,7 +83,7 @@ class Means(SampleFunction):
         estimates = jnp.where(known, jnp.hstack(means), jnp.nan).T.ravel()
         return self.picks(snap(estimates) if self.binary else estimates), fitted
 
-    def _weigh(self, s: Sample, assumptions: Assumptions) -> Fitted:
+    def _weigh(self, s: Sample, assumptions: Assumptions) -> TreatmentDetails:
         """A row's weight is the product of those for its treatment and for being observed."""
         treatment = s.fit("treatment")
         observed = s.fit("observed") if self.incomplete else None
@@ -101,7 +101,7 @@ class Means(SampleFunction):
             treatment.only_for_review()
         if self.method == "gcomp" and observed is not None:
             observed.only_for_review()
-        return Fitted(weighing, share, None if observed is None else observed.mean, None)
+        return TreatmentDetails(weighing, share, None if observed is None else observed.mean, None)
 
     def _targeted(self, s: Sample, weights: Array, share: Array) -> list[Array]:
         """TMLE: shift the logistic predictions until each cell's weighted residuals sum to 0."""

@@ -274,7 +274,9 @@ class BoundGlm(Bound):
         """The coefficients that have no finite estimate."""
         return [
             n
-            for n, lost in zip(self.names, prepared.problem.runaway(state.fit), strict=True)
+            for n, lost in zip(
+                self.names, prepared.problem.separated_coefficients(state.fit), strict=True
+            )
             if lost
         ]
 

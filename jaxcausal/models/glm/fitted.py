@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...runtime.lanes import only_if
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.safe import detached, finite_where
 from ...runtime.status import Status, fail_if, first_failure
 from ..base import Fitted, Prepared
@@ -26,9 +26,9 @@ _ROUNDING = 1e-9  # how far a computed response may leave its range
 class Points(NamedTuple):
     """Rows to predict, with any settings on the first axis."""
 
-    design: Held  # whitened
-    offset: Held
-    known: Held  # whether the full data determine the prediction
+    design: AnyArray  # whitened
+    offset: AnyArray
+    known: AnyArray  # whether the full data determine the prediction
 
 
 class GlmState(NamedTuple):
@@ -38,13 +38,13 @@ class GlmState(NamedTuple):
 
 class PreparedGlm(Prepared):
     problem: GlmProblem
-    rows: Held  # the sample's rows that are the problem's, or None for all
-    used: Held  # by the problem's rows, 1 for those in `where`; None for all
+    rows: AnyArray  # the sample's rows that are the problem's, or None for all
+    used: AnyArray  # by the problem's rows, 1 for those in `where`; None for all
     own: Points | None  # the sample's rows as they are, unless they are just the problem's
     settings: Points | None
-    level: Held  # of each of the sample's rows, for a discrete outcome; -1 outside `where`
-    constant: Held  # the parameters that make the linear predictor 1, as nearly as can be
-    rare: Held  # by the problem's rows, an ordinal outcome's level, if a replicate may lose one
+    level: AnyArray  # of each of the sample's rows, for a discrete outcome; -1 outside `where`
+    constant: AnyArray  # the parameters that make the linear predictor 1, as nearly as can be
+    rare: AnyArray  # by the problem's rows, an ordinal outcome's level, if a replicate may lose one
     levels: int = eqx.field(static=True)
     ties: Array | None = None  # from the parameters to those that are in effect
     # Whether every replicate checks its predictions, and not only one with a flat direction. That

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 
 _PAIRS_LIMIT = 1 << 25  # the most pairwise products worth holding in memory
 
 
-def pairwise(design: Held) -> Held:
+def pairwise(design: AnyArray) -> AnyArray:
     """Pair of columns by row, in NumPy or JAX as the design is; None if there are too many."""
     left, right = np.triu_indices(design.shape[1])
     return design.T[left] * design.T[right] if len(design) * len(left) <= _PAIRS_LIMIT else None

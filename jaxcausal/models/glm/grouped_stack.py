@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...frames.panel.panel import Panel
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from .grouped import GroupedDesign
 from .logistic_stack import Member, Stack
 from .problem import GlmFit
@@ -19,8 +19,8 @@ class Regressions(eqx.Module):
     """A stack of models, and where their rows are."""
 
     stack: Stack
-    subjects: Held  # model by row; one beyond the last for padding
-    cells: Held  # and its place in the flat grid; beyond it for padding
+    subjects: AnyArray  # model by row; one beyond the last for padding
+    cells: AnyArray  # and its place in the flat grid; beyond it for padding
 
     @classmethod
     def of(cls, panel: Panel, parts: Sequence[GroupedDesign]) -> "Regressions":

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...runtime.padding import Held, pad
+from ...runtime.padding import AnyArray, pad
 from ...runtime.status import Status
 from ...solvers.iteration import OptStep
 from ...solvers.quasi_newton import Secant, SecantState, bfgs_update, dot, times
@@ -33,8 +33,8 @@ _LEAST_CURVATURE = 0.01  # as a share of the greatest; below it, rounding would 
 class Jumps(NamedTuple):
     """The ways in which a model is a few rows short of separation."""
 
-    rows: Held  # for each way, the rows that prevent it
-    steps: Held  # and the change in the parameters that fits its other rows perfectly
+    rows: AnyArray  # for each way, the rows that prevent it
+    steps: AnyArray  # and the change in the parameters that fits its other rows perfectly
 
 
 class Near(NamedTuple):
@@ -42,7 +42,7 @@ class Near(NamedTuple):
 
     theta: Array
     inverse: Array
-    columns: Held  # the design, transposed: products are twice as fast with a copy at hand
+    columns: AnyArray  # the design, transposed: products are twice as fast with a copy at hand
 
     @classmethod
     def of(cls, model: GlmProblem, fit: GlmFit) -> "Near":

@@ -50,9 +50,14 @@ class Stack(eqx.Module):
         def part(member: Member, first: np.ndarray, place: np.ndarray) -> Stack:
             design, response = member.design[first], member.response[first]
             model = prepare(
-                "binomial", design, response, weights=np.bincount(place).astype(float),
-                rows=height, columns=columns, pooled_rows=0,
-            )  # fmt: skip
+                "binomial",
+                design,
+                response,
+                weights=np.bincount(place).astype(float),
+                rows=height,
+                columns=columns,
+                pooled_rows=0,
+            )
             return cls(
                 models=model,
                 pool=pad(place.astype(np.int32), rows) if pooled else None,

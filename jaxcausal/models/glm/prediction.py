@@ -28,7 +28,7 @@ def undetermined(fit: GlmFit, targets: Array, slopes: ArrayLike) -> Array:
     """Which predictions move along a direction that the likelihood is flat in.
 
     `targets` are whitened rows, and `slopes` the derivatives of their predictions in the linear
-    predictor. A chance that separation has sent to 0 or 1 has no slope, and so is determined.
+    predictor. A probability that separation has sent to 0 or 1 has no slope, and so is determined.
     """
     return moves((targets @ flat_direction(fit)) * slopes)
 

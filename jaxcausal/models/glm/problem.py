@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ...runtime.lanes import only_if
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 from ...runtime.safe import detached
 from ...runtime.status import Status, fail_if, first_failure
 from ...solvers.implicit import attach
@@ -56,13 +56,13 @@ class GlmProblem(eqx.Module):
     response: Array  # as the family's loss takes it
     offset: Array | None
     pool: Array | None  # for each of the caller's rows, its row here
-    basis: Held  # columns by predictors by parameters, where a row has several predictors
-    unwhiten: Held  # theta to coefficients
-    idle: Held  # 1 for a parameter that is only padding
-    scale: Held  # the outcome's typical variance
-    start: Held
+    basis: AnyArray  # columns by predictors by parameters, where a row has several predictors
+    unwhiten: AnyArray  # theta to coefficients
+    idle: AnyArray  # 1 for a parameter that is only padding
+    scale: AnyArray  # the outcome's typical variance
+    start: AnyArray
     warm: GlmFit | None = None
-    pairs: Held = None  # the rows' pairwise products, where they are worked out beforehand
+    pairs: AnyArray = None  # the rows' pairwise products, where they are worked out beforehand
     # The same in float32, with its parameters counted from those of `warm`.
     rough: "GlmProblem | None" = None
     # Whether derivatives must be exact under separation, which costs a second inversion.
@@ -131,13 +131,13 @@ class GlmProblem(eqx.Module):
         """Which coefficients have no finite limit. The others in `coefficients` are at theirs."""
         inverse = detached(fit.inverse) * (self._curvature * _FLAT_TYPICAL)
         # Almost any vector has a part along each flat direction, and the inverse keeps only those.
-        flat: Held = np.cos(np.arange(1, len(inverse) + 1.0) ** 2)
+        flat: AnyArray = np.cos(np.arange(1, len(inverse) + 1.0) ** 2)
         for _ in range(2):
             flat = jnp.sum(inverse * flat, axis=1)
         finite = jnp.abs(self.unwhiten @ flat) < _ALONG * jnp.linalg.norm(self.unwhiten, axis=1)
         return self.unidentified(fit) & (~finite | finite.all())
 
-    def runaway(self, fit: GlmFit) -> np.ndarray:
+    def separated_coefficients(self, fit: GlmFit) -> np.ndarray:
         """Which coefficients have no finite estimate. Runs on the host."""
         variances, axes = np.linalg.eigh(np.asarray(fit.inverse) * float(self._curvature))
         unwhiten = np.asarray(self.unwhiten)

@@ -126,9 +126,14 @@ class Events:
         """`at` is group by time."""
         try:
             return arrange(
-                self.time, self.kind, self.group, at, len(self.causes), entry=self.entry,
+                self.time,
+                self.kind,
+                self.group,
+                at,
+                len(self.causes),
+                entry=self.entry,
                 cluster=self.units.of_row,
-            )  # fmt: skip
+            )
         except MemoryError as error:
             raise DataError(
                 f"The analysis is too large: {error}. Check that no id stands for the event or "

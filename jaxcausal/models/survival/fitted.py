@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...runtime.padding import Held, pad
+from ...runtime.padding import AnyArray, pad
 from ...runtime.status import Status, fail_if
 from ..base import Fitted, Prepared
 from .events import Events
@@ -19,12 +19,12 @@ _ROUNDING = 1e-13
 
 class PreparedIncidence(Prepared):
     limit: ProductLimit
-    group: Held  # by row; -1 for one that takes no part
-    reached: Held  # by row, how many of its group's times its follow-up reaches
-    lead: Held  # by row, from its exit to the first of those times that is not before it
-    elapsed: Held  # group by time, since the curves began
-    known: Held  # group by time, whether follow-up reaches it in the full fit
-    order: Held  # the times as the user listed them
+    group: AnyArray  # by row; -1 for one that takes no part
+    reached: AnyArray  # by row, how many of its group's times its follow-up reaches
+    lead: AnyArray  # by row, from its exit to the first of those times that is not before it
+    elapsed: AnyArray  # group by time, since the curves began
+    known: AnyArray  # group by time, whether follow-up reaches it in the full fit
+    order: AnyArray  # the times as the user listed them
     grouped: bool = eqx.field(static=True)
 
     @classmethod

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...runtime.lanes_last import lanes_last
-from ...runtime.padding import Held
+from ...runtime.padding import AnyArray
 
 _ROUNDING = 1e-13
 
@@ -40,7 +40,7 @@ class ProductLimit(eqx.Module):
 
     cell: Array  # each row's kind, group and last block at risk, as a flat index
     entry: Array | None  # its group and the last block before it enters
-    asked: Held  # group by time: the block that ends there
+    asked: AnyArray  # group by time: the block that ends there
     order: Array | None  # entries and then exits, sorted by group, cluster and block
     first: Array | None  # for each of those, where its cluster's run begins
     shape: tuple[int, int, int] = eqx.field(static=True)
@@ -67,10 +67,15 @@ class ProductLimit(eqx.Module):
         event_free = _running_product(jnp.pad(passing[:, :-1], ((0, 0), (1, 0)), constant_values=1))
         rise = table[1:] * (event_free * per_at_risk)
         return Steps(
-            total, jnp.where(at_risk > noise, at_risk, 0.0), per_at_risk,
-            _reciprocal(survivors, some), events * per_at_risk, event_free, rise,
+            total,
+            jnp.where(at_risk > noise, at_risk, 0.0),
+            per_at_risk,
+            _reciprocal(survivors, some),
+            events * per_at_risk,
+            event_free,
+            rise,
             jnp.cumsum(rise, axis=2),
-        )  # fmt: skip
+        )
 
     def risks(self, weights: Array, causes: int) -> tuple[Array, Array]:
         """The first `causes` risks, as cause by group by time; and each group's weight."""

@@ -29,7 +29,7 @@ from ....runtime.rows import Rows
 from ....runtime.status import Status
 from ..diagnostics import separated_terms
 from ..result import DirectEffectFit
-from .kernel import Risks
+from .kernel import MediatedRisks
 
 
 def direct_effect(
@@ -118,7 +118,7 @@ def direct_effect(
         report.add_risks(block, arms, names, within="mediator", prefix=prefix)
     if arms:
         report.add_risks(places.size + np.arange(2)[:, None], arms, [], prefix="itt_")
-    risks = Risks(
+    risks = MediatedRisks(
         in_arm=pad(in_arm),
         at_level=pad(at_level),
         defined=np.stack(defined),

@@ -9,19 +9,19 @@ from ....compose.sample import Sample
 from ....inference.contrasts import Picks, snap
 from ....inference.kernel import Assumptions
 from ....models.weights.inverse import Weighing, weigh
-from ....runtime.padding import Held
+from ....runtime.padding import AnyArray
 from ....runtime.safe import ratio
 from ....runtime.status import Status
 
 
-class Risks(SampleFunction):
+class MediatedRisks(SampleFunction):
     """By weighting; and, if `defined` has three estimators, standardized and doubly robust."""
 
-    in_arm: Held  # row by arm
-    at_level: Held  # row by level
-    defined: Held  # estimator by arm by level: whether the full data have an estimate
+    in_arm: AnyArray  # row by arm
+    at_level: AnyArray  # row by level
+    defined: AnyArray  # estimator by arm by level: whether the full data have an estimate
     picks: Picks
-    normalize: Held
+    normalize: AnyArray
     binary: bool = eqx.field(static=True)
 
     def __call__(self, s: Sample, assumptions: Assumptions) -> tuple[Array, Weighing]:

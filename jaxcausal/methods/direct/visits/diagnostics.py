@@ -31,14 +31,14 @@ _FEW_EVENTS = 8  # effective events behind a risk; with about half as many, inte
 _UNEQUAL = 0.5  # the weights' coefficient of variation
 
 
-class Review(NamedTuple):
+class VisitReview(NamedTuple):
     diagnostics: dict[str, Any]
     warnings: list[str]
     weighted: Weighted  # by row
     observed: pd.DataFrame  # the columns that have a weight model
 
 
-def review(study: Study, kernel: Longitudinal, found: Evaluation, layout: RiskTable) -> Review:
+def review(study: Study, kernel: Longitudinal, found: Evaluation, layout: RiskTable) -> VisitReview:
     """What the full fit shows of the weights and the models; an error if there is no estimate."""
     panel, hazard, used = study.panel, study.hazard, study.used
     parts = [part for stack in study.stacks for part in stack]
@@ -64,7 +64,7 @@ def review(study: Study, kernel: Longitudinal, found: Evaluation, layout: RiskTa
         warnings += enrolment_warnings(panel, parts, hazard, study.fixed, weighted.used, hazards)
     warnings += [*faults, *study.scenarios.warnings, *notes, *weighted.take(used).warnings()]
     warnings += weighted.take(used).cap_warnings(_cap_remedy(study.models))
-    return Review(panel.frame.diagnostics | diagnostics | more, warnings, weighted, observed)
+    return VisitReview(panel.frame.diagnostics | diagnostics | more, warnings, weighted, observed)
 
 
 def _require_estimate(found: Evaluation, faults: Sequence[str]) -> None:

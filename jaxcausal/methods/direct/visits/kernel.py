@@ -24,7 +24,7 @@ from ....models.glm.prediction import undetermined
 from ....models.glm.problem import GlmFit, GlmProblem
 from ....models.weights.visits.kernel import Factors, Weights, weigh
 from ....runtime.lanes_last import lanes_last
-from ....runtime.padding import Held, bucket, pad
+from ....runtime.padding import AnyArray, bucket, pad
 from ....runtime.rows import Rows
 from ....runtime.safe import ratio
 from ....runtime.status import Status, fail_if, first_failure
@@ -38,7 +38,7 @@ class Hazards(eqx.Module):
     """The marginal structural model, and the rows at which the regimes need its predictions."""
 
     regressions: Regressions
-    targets: Held  # stratum by row by whitened column
+    targets: AnyArray  # stratum by row by whitened column
     slots: Array  # visit by scenario (arm and regime) by kind of subject
     kind: Array  # by subject; out of range for those who are not averaged over
 
@@ -123,8 +123,8 @@ class Longitudinal(Kernel):
     factors: tuple[Factors, ...]
     hazards: Hazards
     subjects: Rows
-    tallies: Held  # events and rows at risk, by visit by arm by subject
-    defined: Held  # for each of the risks, whether the full data have an estimate
+    tallies: AnyArray  # events and rows at risk, by visit by arm by subject
+    defined: AnyArray  # for each of the risks, whether the full data have an estimate
     picks: Picks
     warm: bool = eqx.field(static=True, default=False)
 
