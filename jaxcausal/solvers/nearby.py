@@ -77,7 +77,7 @@ def _contracts(jacobian_times: Callable[[Array], Array], found: Solution) -> Arr
     Secant steps converge just as well where the data no longer determine some parameter, as when
     a resample loses a level: they leave it alone. No step removes an error in such a direction,
     and almost any vector has a part along it. Passing also shows that a short step means a small
-    error and, as BFGS keeps its inverse positive definite, that a stationary point is a maximum.
+    error.
     """
     wave = np.cos(np.arange(1, len(found.value) + 1.0) ** 2)
 

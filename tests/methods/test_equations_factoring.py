@@ -90,19 +90,15 @@ def logistic(theta, row):
     return row.y * eta - jnp.logaddexp(0, eta)
 
 
-@pytest.mark.parametrize("likelihood", [True, False])
-def test_replicates_without_a_jacobian_equal_fresh_fits_or_fail_where_those_do(likelihood):
+def test_replicates_without_a_jacobian_equal_fresh_fits_or_fail_where_those_do():
     rng, rows = np.random.default_rng(0), np.arange(640)
     x = np.column_stack([np.ones(640), rng.normal(size=(640, 14)), rows < 4, rng.normal(size=640)])
     x[4:, 16] = x[4:, 1] + x[4:, 2]  # collinear, but for the first rows
     x[:4, 15], x[4:8, 15] = 0, 1  # a rare level
     y = np.r_[[0, 1] * 4, rng.random(632) < 1 / (1 + np.exp(-x[8:, 1]))]
     data = pd.DataFrame(x[:, 1:]).add_prefix("x").assign(y=y)
-    arguments = {"init": {"beta": "x"}, "designs": {"x": " + ".join(data.columns[:-1])}}
-    if likelihood:
-        fit = jc.max_likelihood(data, logistic, **arguments)
-    else:
-        fit = jc.m_estimate(data, jax.grad(logistic), **arguments)
+    designs = {"x": " + ".join(data.columns[:-1])}
+    fit = jc.m_estimate(data, jax.grad(logistic), {"beta": "x"}, designs=designs)
     assert fit.estimator._kernel._wide
 
     picks = rng.integers(8, 640, (7, 640))
@@ -116,6 +112,5 @@ def test_replicates_without_a_jacobian_equal_fresh_fits_or_fail_where_those_do(l
     fresh = [sm.Logit(y[some], x[some]).fit(disp=0, tol=1e-12).params for some in picks[:4]]
     assert_allclose(draws[:4], fresh, atol=1e-7)
     assert draws[4:].isna().all(axis=None)
-    if not likelihood:
-        tiny = fit.estimator(1e-12 * np.bincount(picks[0], minlength=640))[0]
-        assert_allclose(list(tiny.values()), fresh[0], atol=1e-7)
+    tiny = fit.estimator(1e-12 * np.bincount(picks[0], minlength=640))[0]
+    assert_allclose(list(tiny.values()), fresh[0], atol=1e-7)

@@ -40,6 +40,7 @@ class EquationsKernel(Kernel):
         return Result(solution.value, solution.status, (solution, height))
 
     def problem(self, row_weights: Array, assumptions: Assumptions) -> Problem:
+        # Reverse mode factors the score of a likelihood by itself.
         factored = None if self.likelihood else _factored(self.function)
         return Problem(
             _Total(self.function),
@@ -58,7 +59,7 @@ class EquationsKernel(Kernel):
     def footprint(self) -> int:
         rows, parameters = len(self.table[0]), self._parameters
         if self._wide:  # at most one replicate in 16 takes a Jacobian at a time
-            return rows * parameters * (16 + self._formed) // 16
+            return rows * parameters * (16 + _factored(self.function).formed) // 16
         return rows * (parameters + 2) ** 2
 
     @property
@@ -66,15 +67,15 @@ class EquationsKernel(Kernel):
         return self.function.examples[0].size
 
     @property
-    def _formed(self) -> int:
-        """Reverse mode factors the score of a likelihood by itself."""
-        return 1 if self.likelihood else _factored(self.function).formed
-
-    @property
     def _wide(self) -> bool:
-        """Whether replicates go without a Jacobian of their own."""
+        """Whether replicates go without a Jacobian of their own.
+
+        A likelihood's do not: with 20 or 34 parameters and rare levels that was a tenth slower.
+        """
         many = _MANY_PARAMETERS <= self._parameters <= len(self.table[0]) / _ROWS_TO_A_PARAMETER
-        return many and self._formed <= self._parameters / 2
+        if self.likelihood or not many:
+            return False
+        return _factored(self.function).formed <= self._parameters / 2
 
 
 @lru_cache(maxsize=64)
