@@ -130,6 +130,14 @@ def m_estimate(data, n, **options):
     return jc.m_estimate(data, psi, {"beta": "x"}, designs={"x": n.formula("...")}, **options)
 
 
+@door("formula", "counts", binary="y")
+def estimate(data, n, **options):
+    def coefficients(s):
+        return {"beta": s.fit("y").coefficients}
+
+    return jc.estimate(data, coefficients, models={"y": jc.Glm(n.formula("y ~ ..."))}, **options)
+
+
 @door("formula", "counts", "own", binary="y")
 def max_likelihood(data, n, **options):
     def loglik(theta, row):

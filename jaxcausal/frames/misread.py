@@ -37,11 +37,14 @@ def why_absent(name: Any, table: pd.DataFrame) -> str:
     if headers and headers[0].startswith(("ÿþ", "þÿ")):
         return "The names seem to be garbled. Read the file with encoding='utf-16'."
     top = table.head(20)
-    for place, (labels, cells) in enumerate(zip(top.index, top.to_numpy(object), strict=True)):
-        line = [str(x) for x in (*(labels if isinstance(labels, tuple) else [labels]), *cells)]
-        line = [cell for cell in line if text.fold(cell) not in text.ANSWERS]
+    # A header has the name once; a column may have it as a value, as with "y" for yes.
+    mentions = sum(
+        text.fold(str(cell)) == wanted for row in top.itertuples() for cell in _flat(row)
+    )
+    for place, row in enumerate(top.itertuples()):
+        line = [str(cell) for cell in _flat(row)]
         argument = separator(line)
-        if argument or wanted in map(text.fold, line):
+        if argument or (wanted in map(text.fold, line) and mentions == 1):
             return (
                 "Its name is among the cells, so the file seems to have a title above the header. "
                 f"Read it with header={place + 1}{f', sep={argument}' if argument else ''}, or "
@@ -50,6 +53,11 @@ def why_absent(name: Any, table: pd.DataFrame) -> str:
     if len(headers) > 1 and sum(map(text.is_number, headers)) * 2 > len(headers):
         return "The names are numbers. If the file has no header, read it with names=[...]."
     return ""
+
+
+def _flat(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A row's cells, with those that pandas took for its index."""
+    return (*row[0], *row[1:]) if isinstance(row[0], tuple) else row
 
 
 def stray_row(name: Any, odd: np.ndarray, cell: str) -> str:

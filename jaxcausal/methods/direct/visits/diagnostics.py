@@ -27,7 +27,7 @@ from .kernel import Longitudinal, VisitDetails
 from .model_checks import numerator_warnings
 from .result import RiskTable
 
-_FEW_EVENTS = 8  # effective events behind a risk; with about half as many, intervals undercover
+_FEW_EVENTS = 10  # effective events behind a risk; with about half as many, intervals undercover
 _UNEQUAL = 0.5  # the weights' coefficient of variation
 
 
