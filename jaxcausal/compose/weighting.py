@@ -71,6 +71,7 @@ class WeightReview:
         self.context = Context(pd.DataFrame(at_level, columns=list(levels)), frame.counts)
         self.probabilities, self._in_group = probabilities, np.eye(group.max() + 1)[group]
         self._occupied, self._kept = self._in_group.T @ at_level > 0, kept
+        self._levels = {f"at level {label(x)}": level[kept] == k for k, x in enumerate(levels)}
 
     def warnings(self, role: str, separation: Sequence[str] = ()) -> list[str]:
         """`role` names the modelled column. `separation` has the models' own warnings of that."""
@@ -85,7 +86,7 @@ class WeightReview:
 
     def cap_warnings(self) -> list[str]:
         remedy = "Raise or remove it, and check positivity in diagnostics."
-        return self.weighted.take(self._kept).cap_warnings(remedy)
+        return self.weighted.take(self._kept).cap_warnings(remedy, self._levels)
 
 
 class WeightedFit(Fit):

@@ -12,6 +12,7 @@ from scipy.special import expit
 import jaxcausal as jc
 from jaxcausal.methods.direct.visits.data import read_study
 from jaxcausal.methods.direct.visits.model_checks import numerator_warnings
+from jaxcausal.methods.direct.visits.unweighted import unweighted_warnings
 from tests import support
 
 SIZE, VISITS = 12_000, (1, 2, 3)
@@ -80,6 +81,41 @@ def test_a_treatment_with_no_later_choice_is_caught_and_the_remedy_works(course,
     assert distance(mended) < 3 < distance(wrong)
 
 
+def one_course(lasts):
+    """A `course` in which use that has ended never starts again. It may last beyond a visit."""
+    ever = np.zeros(SIZE, int)
+
+    def course(before, choice):
+        ever[before == 1] = 1
+        return choice * (1 - ever + lasts * before)
+
+    return course
+
+
+def test_a_treatment_that_is_given_once_is_caught_and_the_remedy_works():
+    data = cohort(one_course(lasts=0))
+    said = analyse(data)[1]
+    assert "'use' is 1 at one visit at most" in said
+    regimes = {"never": {"use": 0}, "once": {"use": [1, 0, 0]}}
+    mended, said = analyse(data, where=remedy(said), regimes=regimes)
+    assert said == ""
+    off, on = (1 - hazard(np.arange(2), use) for use in (0, 1))
+    truth = [1 - np.mean(off**3), 1 - np.mean(on * off**2)]
+    table = mended.summary().loc[["risk[never]", "risk[once]"]]
+    assert (abs(table["estimate"] - truth) < 3 * table["std_error"]).all()
+
+
+def test_a_treatment_that_never_restarts_is_caught():
+    said = analyse(cohort(one_course(lasts=1)))[1]
+    assert remedy(said) == "past_mean(use) == 0 or lag(use) == 1"
+
+
+def test_a_visit_with_no_choice_is_not_taken_for_a_treatment_that_never_restarts():
+    renewed = iter([True, False])
+    data = cohort(lambda before, choice: choice if next(renewed) else before)
+    assert remedy(analyse(data)[1]) == "visit != 3"
+
+
 def test_a_model_that_predicts_the_lack_of_a_choice_is_sound():
     fit, said = analyse(cohort(np.maximum), "use ~ risky + lag(use)")
     assert "never stops" not in said
@@ -138,6 +174,33 @@ def test_an_enrolment_value_is_warned_of_only_where_it_matters(enrolled):
     assert "predicts 'y'" in analyse(enrolled, "use ~ age + lag(use)", **HISTORY)[1]
 
 
+@pytest.mark.parametrize(
+    ("where", "model", "warned"),
+    [
+        ("visit > 1", "y ~ use", True),
+        ("visit < 3", "y ~ use", True),
+        ("visit < 3", "y ~ lag(use)", False),  # nothing reads the last value
+        ("visit > 1", "y ~ use + risky", False),
+    ],
+)
+def test_values_that_where_leaves_unweighted_are_warned_of(enrolled, where, model, warned):
+    models = jc.WeightModel("use ~ risky", where=where), jc.HazardModel(model)
+    data = enrolled.query("id < 1000")
+    study = read_study(data, *models, REGIMES, subject="id", time="visit", start=1, restart=True)
+    said = " ".join(unweighted_warnings(study.panel, study.stacks[0], study.hazard, ["use"]))
+    assert "is associated with 'risky'" in said if warned else said == ""
+
+
+@pytest.mark.parametrize(("entry", "confounded"), [(3.0, True), (0.0, False)])
+def test_an_enrolment_row_with_no_start_is_warned_of(entry, confounded):
+    weight = jc.WeightModel("use ~ risky", where="visit > 0")
+    model, data = jc.HazardModel("y ~ visit + use"), cohort(entry=entry).query("id < 1000")
+    study = read_study(data, weight, model, REGIMES, subject="id", time="visit", restart=True)
+    assert "has no effect" in study.warnings[0]
+    said = unweighted_warnings(study.panel, study.stacks[0], study.hazard, ["use"])
+    assert len(said) == confounded
+
+
 def test_an_enrolment_value_that_nothing_reads_may_be_missing(enrolled):
     data = enrolled.assign(use=enrolled["use"].where(enrolled["visit"] > 0))
     assert distance(analyse(data, **HISTORY, enrolment="confounder")[0]) < 3
@@ -162,6 +225,11 @@ def test_subjects_on_a_lasting_treatment_at_enrolment_are_warned_of():
         ("lag(use)", "y ~ visit + use", "earlier values of 'use'"),
         ("lag(use, k=2)", "y ~ lag(use) + use", "earlier values of 'use'"),
         ("age", "y ~ I(age > 21) + use", "'age' in more detail"),
+        ("C(age)", "y ~ age + use", "cannot express"),
+        ("age + I(age**2)", "y ~ age + use", "cannot express"),
+        ("age * risky", "y ~ age + risky + use", "cannot express"),
+        ("age", "y ~ C(age) + use", None),
+        ("C(visit) + age", "y ~ visit + age + use", None),
         ("I(age > 21)", "y ~ np.log(age) + use", None),
         ("lag(use, 2)", "y ~ past_mean(use) + use", None),
         ("month", "y ~ visit + use", None),
@@ -173,6 +241,20 @@ def test_a_numerator_may_read_only_what_the_hazard_model_does(numerator, model, 
     study = read_study(data, weight, jc.HazardModel(model), REGIMES, subject="id", time="visit")
     said = " ".join(numerator_warnings(study.panel, study.stacks[1][0], study.hazard, ["use"]))
     assert fault in said if fault else said == ""
+
+
+def test_a_numerator_outside_the_hazard_models_span_is_caught_and_the_remedy_works():
+    data = cohort().eval("site = 2 * risky + (1 - risky) * (1 + 2 * (id % 2))")
+    options = {"weight": "use ~ risky", "numerator": "I(site == 2)"}
+    wrong, said = analyse(data, **options, model="y ~ site + use")
+    assert "cannot express" in said
+    mended, said = analyse(data, **options, model="y ~ I(site == 2) + use")
+    assert said == ""
+    assert distance(mended) < 3 < distance(wrong)
+    # A term that the hazard model nearly has is judged by whether the rest predicts the outcome.
+    data = data.eval("site = 2 * risky + 0.9 * (id % 2)")
+    said = analyse(data, numerator="I(site > 1)", model="y ~ site + use")[1]
+    assert "cannot express" in said
 
 
 def test_an_enrolment_value_that_only_a_numerator_reads_is_warned_of(enrolled):
@@ -192,6 +274,18 @@ def test_a_cap_that_cuts_much_is_warned_of_and_the_remedy_works():
     assert said == ""
     assert mended.diagnostics["truncated"] > 0
     assert distance(mended) < 3 < distance(wrong)
+
+
+def test_a_cap_that_cuts_much_of_an_uncommon_treatment_is_warned_of():
+    data = cohort()
+    kept = np.random.default_rng(1).random(len(data)) < 0.15
+    data["use"] *= kept
+    fit, said = analyse(data, truncate=1.5)
+    raw, used = fit.diagnostics["weights"].to_numpy().T
+    assert (raw > used).mean() < 0.1
+    treated = data["use"] == 1
+    cut = 1 - used[treated].sum() / raw[treated].sum()
+    assert f"{cut:.0%} of the total weight where 'use' is 1" in said
 
 
 def test_a_risk_with_few_events_is_warned_of():
@@ -221,6 +315,43 @@ def test_dropout_rows_are_no_follow_up_however_they_are_coded(leaving, code, pad
     later = gone.query("visit < 3").eval("visit = visit + 1")
     data = pd.concat([followed, gone, *[later] * padded], ignore_index=True)
     assert_itt_is_kaplan_meier(data, "not censored" if padded else "stayed == 1", followed)
+
+
+def with_returns(data, count):
+    """The first `count` subjects who left at the second visit come back at the third."""
+    back = data.query("stayed == 0 and visit == 2")[:count].assign(visit=3, stayed=1, y=0)
+    return pd.concat([data, back], ignore_index=True).drop_duplicates(["id", "visit"], keep="last")
+
+
+def itt_study(data):
+    model = jc.HazardModel("y ~ arm + use", where="stayed == 1")
+    return read_study(data, None, model, REGIMES, subject="id", time="visit", arm="arm")
+
+
+@pytest.mark.parametrize(("code", "count"), [(0, 1), (0, 900), (1, 1), (9, 1)])
+def test_subjects_who_come_back_do_not_make_the_others_dropout_follow_up(leaving, code, count):
+    data = with_returns(leaving, count)
+    followed = data[(data["stayed"] == 1) | data.duplicated("id", keep="last")].eval(
+        "y = y * stayed"
+    )
+    data["y"] = data["y"].where(data["stayed"] == 1, code)
+    assert_itt_is_kaplan_meier(data, "stayed == 1", followed)
+
+
+def test_rows_that_may_be_dropout_or_lasting_abstinence_are_warned_of(leaving):
+    later = leaving.query("stayed == 0 and visit < 3").eval("visit = visit + 1")
+    data = with_returns(pd.concat([leaving, later, later.query("visit == 2").assign(visit=3)]), 1)
+    assert "set 'y' to missing" in itt_study(data).warnings[0]
+    mended = itt_study(data.assign(y=data["y"].where(data["stayed"] == 1)))
+    assert mended.warnings == []
+    assert mended.tallies[1].sum() == data["stayed"].sum() + 1
+
+
+def test_passing_abstinence_is_follow_up():
+    data = cohort().eval("stayed = (y == 1) | ((id + visit) % 4 > 0)")
+    study = itt_study(data)
+    assert study.warnings == []
+    assert study.tallies[1].sum() == len(data)
 
 
 def test_the_regimes_may_be_what_keeps_subjects_in_the_study(leaving):

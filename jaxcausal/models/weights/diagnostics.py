@@ -3,7 +3,7 @@
 `counts` is how many identical rows each row stands for.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,18 +124,28 @@ class Weighted(NamedTuple):
     def warnings(self) -> list[str]:
         return extreme_weights(self.raw, self.used, self.counts)
 
-    def cap_warnings(self, remedy: str) -> list[str]:
-        """A warning, if truncation does more than trim a few weights."""
-        cut = self.raw > self.used
-        rows = np.average(cut, weights=self.sizes)
-        weight = 1 - (self.represented @ self.used) / (self.represented @ self.raw)
-        if rows <= _MANY_ROWS and weight <= _MUCH_WEIGHT:
+    def cap_warnings(self, remedy: str, levels: Mapping[str, np.ndarray]) -> list[str]:
+        """A warning, if truncation does more than trim a few weights, in all or at some level.
+
+        `levels` has masks of rows, by a phrase such as "at level 1". The heavy weights are those
+        of an uncommon level, so a cap can cut much of it and little of the whole.
+        """
+        if not (self.raw > self.used).any():
             return []
-        return [
-            f"truncate={self.used.max():g} cuts {rows:.1%} of the rows and {weight:.0%} of the "
-            "total weight. A cap is for a few extreme weights; this one brings back confounding, "
-            f"which the intervals do not allow for. {remedy}"
-        ]
+        for phrase, mask in {"": np.ones(len(self.raw), bool), **levels}.items():
+            part = self.take(mask)
+            if not (total := part.represented @ part.raw) > 0:
+                continue
+            rows = np.average(part.raw > part.used, weights=part.sizes)
+            weight = 1 - (part.represented @ part.used) / total
+            if rows > _MANY_ROWS or weight > _MUCH_WEIGHT:
+                return [
+                    f"truncate={self.used.max():g} cuts {rows:.1%} of the rows and {weight:.0%} of "
+                    f"the total weight{phrase and ' '}{phrase}. A cap is for a few extreme "
+                    "weights; this one brings back confounding, which the intervals do not allow "
+                    f"for. {remedy}"
+                ]
+        return []
 
     def overall(self, index: pd.Index) -> dict[str, Any]:
         entries = weight_diagnostics(self.raw, self.used, index, self.counts)

@@ -85,7 +85,15 @@ def read_study(
     warnings = check_roles(models, structural, fixed, arm)
     by_name = read_schedules(panel, regimes)
     schedules = list(by_name.values())
-    panel, dropout = set_dropout_aside(panel, models, structural, schedules)
+    if restart and not panel.lead:
+        warnings.append(
+            'enrolment="confounder" has no effect, as no row comes before the start. If each '
+            "subject's first row is enrolment, pass the first visit at risk as start=; otherwise "
+            "leave enrolment= out."
+        )
+    panel, dropout, doubts = set_dropout_aside(panel, models, structural, schedules)
+    if arm is not None:  # without one, there are no intention-to-treat terms
+        warnings += doubts
     frame, history = panel.frame, panel.history
     units = find_units(frame)
     group, arms = np.zeros(len(frame), int), []
@@ -135,7 +143,7 @@ def _tallies(
     rows = follow_up(panel, outcome, dropout)
     tallies = np.zeros((2, panel.shape[0], group.max() + 1, panel.shape[1]))
     visit, subject = np.divmod(panel.cell[rows], panel.shape[1])
-    tallies[0, visit, group[rows], subject] = outcome[rows] == 1
+    tallies[0, visit, group[rows], subject] = (outcome[rows] == 1) & ~dropout[rows]
     tallies[1, visit, group[rows], subject] = 1
     return tallies
 

@@ -26,6 +26,7 @@ from .enrolment import enrolment_warnings
 from .kernel import Longitudinal, VisitDetails
 from .model_checks import numerator_warnings
 from .result import RiskTable
+from .unweighted import unweighted_warnings
 
 _FEW_EVENTS = 10  # effective events behind a risk; with about half as many, intervals undercover
 _UNEQUAL = 0.5  # the weights' coefficient of variation
@@ -46,24 +47,32 @@ def review(study: Study, kernel: Longitudinal, found: Evaluation, layout: RiskTa
     warnings, faults = list(study.warnings), []
     treatments = {*study.fixed, *(model.name for model in study.models)}
     for part in parts:
-        if part.role == "numerator":
-            warnings += numerator_warnings(panel, part, hazard, treatments)
-        else:
+        if part.role == "denominator":
             faults += persistence_warnings(panel, part, 1 / factors[part.model, part.role])
     _require_estimate(found, faults)
 
     raw = found.details.weights.raw.ravel()[panel.cell]
     weighted = Weighted(raw, np.minimum(raw, found.assumptions["truncate"]))
+    fitted = weighted.used, fitted_hazards(hazard, kernel, found.details)
+    for part in parts:
+        if part.role == "numerator":
+            warnings += numerator_warnings(panel, part, hazard, treatments, fitted)
     followed = np.stack([followers(panel, schedule) for schedule in study.schedules])
     diagnostics = visit_diagnostics(panel, weighted, used, study.group, layout, followed)
     more, observed = weight_model_diagnostics(panel, weighted, study.stacks, factors)
     stacks = [*study.stacks, [hazard]]
     diagnostics["models"], notes = model_diagnostics(stacks, kernel, found.details)
     if panel.lead:
-        hazards = fitted_hazards(hazard, kernel, found.details)
-        warnings += enrolment_warnings(panel, parts, hazard, study.fixed, weighted.used, hazards)
+        warnings += enrolment_warnings(panel, parts, hazard, study.fixed, *fitted)
+    warnings += unweighted_warnings(panel, parts, hazard, study.fixed)
     warnings += [*faults, *study.scenarios.warnings, *notes, *weighted.take(used).warnings()]
-    warnings += weighted.take(used).cap_warnings(_cap_remedy(study.models))
+    levels = {
+        f"where {part.model.name!r} is {value}": part.response[used] == value
+        for part in parts
+        for value in (0, 1)
+        if part.model.name in study.fixed
+    }
+    warnings += weighted.take(used).cap_warnings(_cap_remedy(study.models), levels)
     return VisitReview(panel.frame.diagnostics | diagnostics | more, warnings, weighted, observed)
 
 
@@ -169,8 +178,8 @@ def _warnings(part: GroupedDesign, separated: dict[str, list[str]]) -> list[str]
         terms = dict.fromkeys(term for terms in separated.values() for term in terms)
         where = f", in the groups {few(separated, 3)}" if part.model.by else ""
         warnings.append(
-            f"{title} has separation in {few(terms)}{where}. Some fitted chances are 0 or 1, and "
-            "the estimates use those limits; see diagnostics['models']."
+            f"{title} has separation in {few(terms)}{where}. Some fitted probabilities are 0 or "
+            "1, and the estimates use those limits; see diagnostics['models']."
         )
     return warnings
 

@@ -9,8 +9,7 @@ from scipy.special import chdtrc
 from ....frames.panel.panel import Panel
 from ....models.glm.grouped import GroupedDesign
 from ....options import few
-
-_LEVEL = 0.002  # of each test, so that a sound analysis is rarely warned
+from .association import LEVEL, orthonormal, predicts_residuals
 
 
 def enrolment_warnings(
@@ -53,7 +52,7 @@ def enrolment_warnings(
             continue
         if confounders := _associated(panel, models, hazard, fixed, entry, given):
             evidence = f"is associated with {few(confounders)}"
-        elif _predicts_residuals(panel, hazard, entry, given, weights, hazards):
+        elif predicts_residuals(panel, hazard, _by_row(panel, entry, given), weights, hazards):
             evidence = f"predicts {hazard.model.name!r} beyond the hazard model's terms"
         else:
             continue
@@ -73,6 +72,13 @@ def enrolment_warnings(
     return warnings
 
 
+def _by_row(panel: Panel, entry: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Each subject's enrolment value, in all of that subject's rows."""
+    subject, value = panel.history.subject, np.zeros(len(panel.history.subjects))
+    value[subject[entry]] = given
+    return value[subject]
+
+
 def _associated(
     panel: Panel,
     models: Sequence[GroupedDesign],
@@ -86,19 +92,19 @@ def _associated(
     inputs = dict.fromkeys(name for part in models for name in part.model.inputs)
     names = [name for name in inputs if name not in {*adjusted, *fixed, panel.time}]
     base = np.column_stack([np.ones(len(entry)), *(_columns(panel, n, entry) for n in adjusted)])
-    basis = _orthonormal(base)
+    basis = orthonormal(base)
     rest = given - basis @ (basis.T @ given)
     if rest @ rest < 1e-9:
         return []
     p_values = {}
     for name in names:
         columns = _columns(panel, name, entry)
-        directions = _orthonormal(columns - basis @ (basis.T @ columns))
+        directions = orthonormal(columns - basis @ (basis.T @ columns))
         explained = np.sum((directions.T @ rest) ** 2) / (rest @ rest)
         if directions.size and explained < 1 - 1e-9:  # a copy of the value is no confounder of it
             p_values[name] = chdtrc(directions.shape[1], len(rest) * explained)
     ranked = sorted(p_values, key=p_values.__getitem__)
-    return [name for name in ranked if p_values[name] * len(ranked) < _LEVEL]
+    return [name for name in ranked if p_values[name] * len(ranked) < LEVEL]
 
 
 def _columns(panel: Panel, name: str, entry: np.ndarray) -> np.ndarray:
@@ -109,33 +115,3 @@ def _columns(panel: Panel, name: str, entry: np.ndarray) -> np.ndarray:
     if column.factor:
         return pd.get_dummies(values).to_numpy(float)
     return ((values - values.mean()) / values.std()).fillna(0.0).to_numpy()[:, None]
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """A basis for columns whose entries are of order 1."""
-    squares, directions = np.linalg.eigh(columns.T @ columns)
-    kept = squares > 1e-9 * len(columns)
-    return columns @ (directions[:, kept] / np.sqrt(squares[kept]))
-
-
-def _predicts_residuals(
-    panel: Panel,
-    hazard: GroupedDesign,
-    entry: np.ndarray,
-    given: np.ndarray,
-    weights: np.ndarray,
-    hazards: np.ndarray,
-) -> bool:
-    """A robust score test of the enrolment value as one more term of the hazard model."""
-    subject = panel.history.subject
-    value, scores = np.zeros((2, len(panel.history.subjects)))
-    value[subject[entry]] = given
-    for _, rows, kept in hazard.groups:
-        x, added = hazard.design.matrix[np.ix_(rows, kept)], value[subject[rows]]
-        x = x / np.abs(x).max(axis=0)
-        scaled = x.T * (weights[rows] * hazards[rows] * (1 - hazards[rows]))
-        rest = added - x @ np.linalg.lstsq(scaled @ x, scaled @ added)[0]
-        score = weights[rows] * rest * (hazard.response[rows] - hazards[rows])
-        scores += np.bincount(subject[rows], score, len(scores))
-    variance = scores @ scores
-    return bool(variance > 1e-9 and chdtrc(1, scores.sum() ** 2 / variance) < _LEVEL)

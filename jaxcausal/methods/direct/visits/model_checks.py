@@ -9,12 +9,15 @@ import pandas as pd
 from ....errors import DataError
 from ....frames.expression import Expression, Variable
 from ....frames.panel.panel import Panel
+from ....labels import label
 from ....models.glm.grouped import GroupedDesign
 from ....models.glm.setup import distinct_rows
 from ....models.glm.visit_model import VisitModel
 from ....options import few
+from .association import orthonormal, predicts_residuals
 
 Reading = tuple[str, int]  # a column, and how many visits before the row's own
+_UNEXPLAINED = 0.5  # the share of a numerator's term that the hazard model's terms may miss
 
 
 def check_roles(
@@ -50,11 +53,16 @@ def check_roles(
 
 
 def numerator_warnings(
-    panel: Panel, numerator: GroupedDesign, hazard: GroupedDesign, treatments: Collection[str]
+    panel: Panel,
+    numerator: GroupedDesign,
+    hazard: GroupedDesign,
+    treatments: Collection[str],
+    fitted: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> list[str]:
     """Weighting leaves a treatment associated with whatever its numerator reads.
 
-    `treatments` are the columns that have a weight model or that the regimes set.
+    `treatments` are the columns that have a weight model or that the regimes set. `fitted` has the
+    weights and the fitted hazards, by row.
     """
     title = f"The numerator for {numerator.model.name!r}"
     unread = _unread(panel, numerator, hazard)
@@ -78,6 +86,11 @@ def numerator_warnings(
             f"{title} reads {few(finer)} in more detail than the hazard model does, so the weights "
             "leave some of its confounding in place. Use the same terms in both."
         )
+    if not warnings and (terms := _beyond_span(panel, numerator, hazard, treatments, fitted)):
+        warnings.append(
+            f"{title} has {few(terms)}, which the hazard model's terms cannot express, so the "
+            "weights leave some confounding in place. Use the same terms in both."
+        )
     return warnings
 
 
@@ -85,11 +98,11 @@ def _unread(panel: Panel, numerator: GroupedDesign, hazard: GroupedDesign) -> di
     """By column, the lags at which the numerator reads it and the hazard model does not."""
     history, rows = panel.regime_history, numerator.rows
     visits, model = len(history.visits), hazard.model
-    known = _readings(hazard.design.formula.factors.values(), model.by, visits)
-    known |= _readings(filter(None, [model.where]), (), visits)
+    known = readings(hazard.design.formula.factors.values(), model.by, visits)
+    known |= readings(filter(None, [model.where]), (), visits)
     columns = {name for name, _ in known}
     unread: dict[str, list[int]] = {}
-    wanted = _readings(numerator.design.formula.factors.values(), numerator.model.by, visits)
+    wanted = readings(numerator.design.formula.factors.values(), numerator.model.by, visits)
     for name, lag in sorted(wanted - known, key=str):
         if name in unread and lag:
             continue
@@ -138,12 +151,69 @@ def _read_more_finely(
     return [n for n in suspects if not _constant_within(panel.frame[n].keys()[rows], alike)]
 
 
+def _beyond_span(
+    panel: Panel,
+    numerator: GroupedDesign,
+    hazard: GroupedDesign,
+    treatments: Collection[str],
+    fitted: tuple[np.ndarray, np.ndarray] | None,
+) -> list[str]:
+    """The numerator's baseline terms that are no linear combination of the hazard model's.
+
+    One that nearly is, as age is of log(age), counts only if the rest of it predicts the outcome.
+    """
+    rows = np.flatnonzero((numerator.group_of >= 0) & (hazard.group_of >= 0))
+    terms = _baseline_terms(panel, numerator, treatments, rows) if rows.size else {}
+    if not terms:
+        return []
+    columns = np.column_stack(list(terms.values()))
+    columns = (columns - columns.mean(axis=0)) / columns.std(axis=0)
+    rest = np.column_stack([columns, orthonormal(columns)])
+    for number, group in enumerate(hazard.groups):
+        mine = hazard.group_of[rows] == number
+        x = hazard.design.matrix[np.ix_(rows[mine], group.kept)]
+        x = x / np.abs(x).max(axis=0, initial=1e-300)
+        rest[mine] -= x @ np.linalg.lstsq(x, rest[mine])[0]
+    by_term, by_direction = np.split(rest, [len(terms)], axis=1)
+    outside = [name for name, x in zip(terms, by_term.T, strict=True) if x.var() > 1e-8]
+    if not outside:
+        return []
+    shares, directions = np.linalg.eigh(by_direction.T @ by_direction)
+    if shares[-1] > _UNEXPLAINED:
+        return outside
+    worst = np.zeros(len(hazard.response))
+    worst[rows] = by_direction @ directions[:, -1] * np.sqrt(len(rows) / shares[-1])
+    return outside if fitted and predicts_residuals(panel, hazard, worst, *fitted) else []
+
+
+def _baseline_terms(
+    panel: Panel, numerator: GroupedDesign, treatments: Collection[str], rows: np.ndarray
+) -> dict[str, np.ndarray]:
+    """At those rows, the columns of the design, and of by=, that baseline covariates determine."""
+    history, model = panel.history, numerator.model
+    read = dict.fromkeys([*numerator.design.formula.predictors, *model.by])
+    keys = {name: panel.frame[name].keys()[rows] for name in read if name not in treatments}
+    baseline = {k: x for k, x in keys.items() if _constant_within(x, history.subject[rows])}
+    if not baseline:
+        return {}
+    terms = dict(zip(numerator.design.names, numerator.design.matrix[rows].T, strict=True))
+    for name in (name for name in model.by if name in baseline):
+        codes, labels = panel.frame[name].labels()
+        terms |= {f"{name}={label(x)}": 1.0 * (codes[rows] == k) for k, x in enumerate(labels)}
+    alike = distinct_rows(*baseline.values())[1]
+    return {
+        name: x
+        for name, x in terms.items()
+        if _constant_within(x, alike) and not _constant_within(x, history.visit[rows])
+    }
+
+
 def _constant_within(values: np.ndarray, groups: np.ndarray) -> bool:
     grouped = pd.DataFrame(values).groupby(groups)
     return not (grouped.max() > grouped.min()).any(axis=None)
 
 
-def _readings(expressions: Iterable[Expression], by: Iterable[str], visits: int) -> set[Reading]:
+def readings(expressions: Iterable[Expression], by: Iterable[str], visits: int) -> set[Reading]:
     """What some expressions and grouping columns read, in a schedule of so many visits."""
     found = {(name, 0) for name in by}
     for expression in expressions:

@@ -25,8 +25,8 @@ class WeightModel:
         by: Columns that split the rows into groups with a model each, such as ["arm", "visit"].
         where: The rows at which the column is in question, such as "sex == 1". Others get a factor
             of 1; there, anything but 0 or 1 is taken as missing, and counts as 0 in histories.
-            A treatment that never stops needs "lag(x) == 0", and one that is given once needs
-            its visit, such as "visit == 0".
+            A treatment that never stops needs "lag(x) == 0"; one that is decided once needs its
+            visit, such as "visit == 0"; and a single dose at any visit needs "past_mean(x) == 0".
     """
 
     formula: str

@@ -26,7 +26,7 @@ def persistence_warnings(panel: Panel, denominator: GroupedDesign, own: np.ndarr
     """
     name, values = denominator.model.name, denominator.response
     rows = denominator.group_of >= 0
-    before = _last_known(panel, values)
+    before = last_known(panel, values)
     changed = values != before
     expected = np.where(changed, own, 1 - own)
     # A subject's first choice may differ from a value at enrolment, and yet be the only one.
@@ -38,6 +38,8 @@ def persistence_warnings(panel: Panel, denominator: GroupedDesign, own: np.ndarr
             return [_baseline_warning(panel, denominator, opening, foretold)]
         return []
 
+    if once := _recurrence_warnings(panel, denominator, own, None):
+        return once
     starts, stops = (int(changed[rows & (before == value)].sum()) for value in (0, 1))
     stuck = [
         value
@@ -64,12 +66,63 @@ def persistence_warnings(panel: Panel, denominator: GroupedDesign, own: np.ndarr
             f"{_where(panel, denominator, choices, wanted)}."
         ]
     if not stuck:
-        return []
+        return _recurrence_warnings(panel, denominator, own, before)
     return [
         f"{name!r} {' or '.join(('starts', 'stops')[value] for value in stuck)} far more rarely "
         f"than {title} expects ({starts:,} starts and {stops:,} stops), so the weights are wrong. "
         f"Add lag({x}) to its formula; or, if its confounders act differently on starting and on "
         f'stopping, use two models, with where="lag({x}) == 0" and where="lag({x}) == 1".'
+    ]
+
+
+def _recurrence_warnings(
+    panel: Panel, part: GroupedDesign, own: np.ndarray, before: np.ndarray | None
+) -> list[str]:
+    """For a value that subjects have at one visit only or, given `before`, in one spell only."""
+    name, values = part.model.name, part.response
+    x, rows = _quoted(name), part.group_of >= 0
+    for value, had in ((1, x), (0, f"{x}.fillna(1) == 0")):
+        again = rows & (panel.history.past_mean(values == value) > 0)
+        choices = [f"past_mean({had}) == 0"]
+        if before is not None:
+            again &= before != value
+            choices = [f"{choices[0]} or lag({had}) == 1"]
+        observed = int((values[again] == value).sum())
+        expected = np.where(values == value, own, 1 - own)[again].sum()
+        if not _too_few(observed, expected):
+            continue
+        if before is not None and (frozen := _frozen_warnings(panel, part, before, again)):
+            return frozen
+        if not observed:
+            fact = "at one visit at most" if before is None else "in one spell at most"
+            return [
+                f"{name!r} is {value} {fact} for each subject, yet its weight model weights the "
+                "later visits as if that could recur, which biases the estimates. Give that model "
+                f"{_where(panel, part, choices, ~again)}."
+            ]
+        if before is not None:
+            return [
+                f"{name!r} returns to {value} far more rarely than its weight model expects "
+                f"({observed:,} times for {expected:,.0f}), so the weights are wrong. Add "
+                f"lag({x}) and I(past_mean({had}) > 0) to its formula."
+            ]
+    return []
+
+
+def _frozen_warnings(
+    panel: Panel, part: GroupedDesign, before: np.ndarray, rows: np.ndarray
+) -> list[str]:
+    """A warning, if those rows have no change because nobody changes at their visits."""
+    history, fitted = panel.history, part.group_of >= 0
+    frozen = np.setdiff1d(history.visit[fitted], history.visit[fitted & (part.response != before)])
+    if not np.isin(history.visit[rows], frozen).all():
+        return []
+    visits = [_literal(history.visits[place]) for place in frozen]
+    choice = " and ".join(f"{_quoted(panel.time)} != {visit}" for visit in visits)
+    return [
+        f"{part.model.name!r} never changes at {panel.time} {', '.join(visits)}, yet its weight "
+        "model weights those visits as if it could, which biases the estimates. Give that model "
+        f"{_where(panel, part, [choice], ~np.isin(history.visit, frozen))}."
     ]
 
 
@@ -90,7 +143,7 @@ def _baseline_warning(panel: Panel, part: GroupedDesign, first: np.ndarray, fore
     return f"{name!r} never changes during follow-up, yet its weight model {fault} {where}."
 
 
-def _last_known(panel: Panel, values: np.ndarray) -> np.ndarray:
+def last_known(panel: Panel, values: np.ndarray) -> np.ndarray:
     """Each row's latest earlier value that is not missing; NaN where there is none."""
     history = panel.history
     filled = np.empty(len(values))
