@@ -128,7 +128,7 @@ class Weighted(NamedTuple):
         """A warning, if truncation does more than trim a few weights, in all or at some level.
 
         `levels` has masks of rows, by a phrase such as "at level 1". The heavy weights are those
-        of an uncommon level, so a cap can cut much of it and little of the whole.
+        of an uncommon level, so a cap can cut much of its weight and little of the whole.
         """
         if not (self.raw > self.used).any():
             return []
@@ -138,7 +138,7 @@ class Weighted(NamedTuple):
                 continue
             rows = np.average(part.raw > part.used, weights=part.sizes)
             weight = 1 - (part.represented @ part.used) / total
-            if rows > _MANY_ROWS or weight > _MUCH_WEIGHT:
+            if weight > _MUCH_WEIGHT or (rows > _MANY_ROWS and not phrase):
                 return [
                     f"truncate={self.used.max():g} cuts {rows:.1%} of the rows and {weight:.0%} of "
                     f"the total weight{phrase and ' '}{phrase}. A cap is for a few extreme "
