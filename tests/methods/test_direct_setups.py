@@ -278,11 +278,11 @@ def test_a_cap_that_cuts_much_is_warned_of_and_the_remedy_works():
 
 def test_a_cap_that_cuts_much_of_an_uncommon_treatment_is_warned_of():
     data = cohort()
-    kept = np.random.default_rng(1).random(len(data)) < 0.15
+    kept = np.random.default_rng(1).random(len(data)) < 0.04 + 0.1 * data["risky"]
     data["use"] *= kept
-    fit, said = analyse(data, truncate=1.5)
+    fit, said = analyse(data, truncate=3)
     raw, used = fit.diagnostics["weights"].to_numpy().T
-    assert (raw > used).mean() < 0.1
+    assert max((raw > used).mean(), 1 - used.sum() / raw.sum()) < 0.05
     treated = data["use"] == 1
     cut = 1 - used[treated].sum() / raw[treated].sum()
     assert f"{cut:.0%} of the total weight where 'use' is 1" in said
