@@ -28,8 +28,8 @@ from .model_checks import numerator_warnings
 from .result import RiskTable
 from .unweighted import unweighted_warnings
 
-_FEW_EVENTS = 10  # effective events behind a risk; with about half as many, intervals undercover
-_UNEQUAL = 0.5  # the weights' coefficient of variation
+_FEW_EVENTS = 8  # effective events behind a risk; with about half as many, intervals undercover
+_UNEQUAL = 0.4  # the weights' coefficient of variation
 
 
 class VisitReview(NamedTuple):
