@@ -51,7 +51,7 @@ def test_replicates_lower_for_cuda_without_the_host(door):
 @pytest.mark.filterwarnings("ignore::jaxcausal.EstimationWarning")
 def test_data_of_about_the_same_size_compile_nothing(door):
     """The doors' sizes lie well inside their padded ones; across a step there is a compilation."""
-    size, estimates = len(door.fit.units), door.fit.summary()["estimate"]
+    size, estimates = len(door.fit.units), door(door.data).summary()["estimate"]
     others = [door.make(size + more, seed=seed) for seed, more in enumerate((-1, 0, 1), 1)]
     with compilations() as seen:
         refits = [door(data).summary()["estimate"] for data in others]

@@ -49,7 +49,8 @@ def test_ctrl_c_hands_back_the_finished_replicates(fit, monkeypatch):
 
     def interrupting(*args):
         if next(calls) == 10:
-            signal.raise_signal(signal.SIGINT)
+            # Not raise_signal: a process started in the background ignores SIGINT.
+            signal.default_int_handler(signal.SIGINT, None)
         return place(*args)
 
     monkeypatch.setattr(runner, "_place", interrupting)
