@@ -79,11 +79,14 @@ def row_of_totals(table: pd.DataFrame, used: Iterable[np.ndarray]) -> int | None
     """The position of a row that sums the others, given the numbers in the columns in use."""
     if len(table) < 3:
         return None
-    filled = np.flatnonzero(table.tail(5).notna().any(axis=1)) + max(len(table) - 5, 0)
+    filled = np.flatnonzero(pd.notna(table.tail(5).to_numpy(object)).any(axis=1))
+    filled += max(len(table) - 5, 0)
     suspects = {int(row) for row in filled[-1:]}
     for values in used:
-        if np.isfinite(values).any() and _is_sum(values, row := int(np.nanargmax(np.abs(values)))):
-            suspects.add(row)
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        extreme = high if high >= -low else low
+        if _is_half(values, extreme):
+            suspects.add(int(np.argmax(values == extreme)))
     return next((row for row in sorted(suspects) if _sums_up(table, row)), None)
 
 
@@ -125,8 +128,18 @@ def _numbers(column: pd.Series) -> np.ndarray:
     return column.to_numpy(float, na_value=np.nan)
 
 
+def _is_half(values: np.ndarray, value: float) -> bool:
+    """A quick test that a sum of the others must pass."""
+    with np.errstate(all="ignore"):
+        total = values.sum()
+        total = total if np.isfinite(total) else values[np.isfinite(values)].sum()
+        return bool(value != 0 and abs(total - 2 * value) <= 2e-4 * abs(value))
+
+
 def _is_sum(values: np.ndarray, row: int) -> bool:
     """Whether it is the sum of two or more others, allowing for their rounding if not whole."""
+    if not _is_half(values, values[row]):
+        return False
     with np.errstate(all="ignore"):
         others = np.delete(np.nan_to_num(values, posinf=0, neginf=0), row)
         slack = 1e-4 * abs(values[row]) if (others % 1 > 0).any() else 0

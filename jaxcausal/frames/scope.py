@@ -40,4 +40,4 @@ class FrameScope:
             raise DataError(f"{function} takes one column. Write rcs({function}(x), 4), say.")
         gaps = values.missing | (values.infinite if function == "past_mean" else False)
         numbers = look(Values(values.data, gaps).with_gaps, **options)
-        return Values(pd.Series(numbers), look(gaps, **options) > 0)
+        return Values(pd.Series(numbers), look(gaps, **options) > 0 if gaps.any() else gaps)
