@@ -69,7 +69,9 @@ def regression(
         missing: "error", or "drop" to leave out the rows with missing values.
     """
     check_choice("variance", variance, ("sandwich", "model"))
-    parsed, specified = Formula(formula), Glm(formula, family=family, offset=offset)
+    specified = Glm(formula, family=family, offset=offset)
+    # Formula refuses one with no outcome, which Glm allows.
+    parsed = specified._parsed if specified._parsed.response else Formula(formula)
     options: dict[str, Any] = {
         "cluster": cluster,
         "counts": counts,
