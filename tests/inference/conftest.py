@@ -55,6 +55,6 @@ def estimate():
     return means
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")  # compiled code may be dropped between modules
 def fit(sample):
     return means(sample, scale={"mean": "log"})
