@@ -124,13 +124,20 @@ def response(frame: Frame, formula: Formula, rows: np.ndarray | None = None) -> 
 
 def condition(frame: Frame, where: Expression, history: History | None = None) -> np.ndarray:
     """The rows where a condition is known to hold."""
+    return truth(frame, where, history)[0]
+
+
+def truth(
+    frame: Frame, where: Expression, history: History | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows where a condition is known to hold, and the rows where it has no value."""
     data, missing = finished(frame, where, history).values
     values = np.asarray(arrays(data)[0])
     if kind(values) not in "bif" or values.ndim > 1 or not np.isin(values[~missing], (0, 1)).all():
         raise DataError(
             f"The condition {where.text!r} must be true or false; it gives {few(values.ravel())}."
         )
-    return (values == 1) & ~missing
+    return (values == 1) & ~missing, missing
 
 
 def _require(text: str, frame: Frame, missing: np.ndarray) -> None:

@@ -10,12 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import DataError
-from ...options import few
-from ..design import finished
+from ..design import truth
 from ..expression import Expression
 from ..frame import Frame
 from ..history import History, read_only
-from ..values import arrays, kind
 from .request import Request
 
 
@@ -28,15 +26,8 @@ class Condition(NamedTuple):
 
     @classmethod
     def of(cls, frame: Frame, history: History, where: Expression) -> "Condition":
-        data, unknown = finished(frame, where, history).values
-        values = np.asarray(arrays(data)[0])
-        numbers = kind(values) in "bif" and values.ndim == 1
-        if not (numbers and np.isin(values[~unknown], (0, 1)).all()):
-            raise DataError(
-                f"The condition {where.text!r} must be true or false; it gives "
-                f"{few(values.ravel())}."
-            )
-        return cls(where, read_only((values == 1) & ~unknown), read_only(unknown))
+        holds, unknown = truth(frame, where, history)
+        return cls(where, read_only(holds), read_only(unknown))
 
 
 def settle(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...compose.data import row_weights
 from ...errors import DataError, EstimationError
 from ...frames.follow_up import event_counts
 from ...frames.formula import Formula
@@ -102,7 +103,7 @@ def iv_rate_ratio(
     frame = model_frame(data, roles, [formula], levels=levels, missing=missing, **options)
     units = find_units(frame)
     cell, cells = _cells(frame, roles)
-    size = np.ones(len(frame)) if frame.counts is None else frame.counts
+    size = row_weights(frame)
     totals = (size @ cells).reshape(2, 2, 2)
     _check_totals(totals, roles)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...compose.data import row_weights
 from ...compose.kernel import Composed
 from ...compose.weighting import WeightReview
 from ...frames.units import find_units
@@ -145,9 +146,8 @@ def _misfits(study: TreatmentStudy, residuals: np.ndarray, variances: np.ndarray
     The sum's variance is the greater of the model's and the one among the independent units.
     """
     units, size = find_units(study.frame), len(study.frame)
-    counts = np.ones(size) if study.frame.counts is None else study.frame.counts
     scores = residuals.reshape(-1, size) * study.sizes
-    expected = variances.reshape(-1, size) @ (study.sizes**2 / counts)
+    expected = variances.reshape(-1, size) @ (study.sizes**2 / row_weights(study.frame))
     if units.of_row is not None:
         scores = np.stack([np.bincount(units.of_row, cell) for cell in scores])
     variance = np.maximum(expected, scores**2 @ (1 / units.counts))

@@ -1,6 +1,7 @@
 """Tests of association, by which the checks of a set-up tell whether a flaw matters."""
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from ....frames.panel.panel import Panel
@@ -14,6 +15,19 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     squares, directions = np.linalg.eigh(columns.T @ columns)
     kept = squares > 1e-9 * len(columns)
     return columns @ (directions[:, kept] / np.sqrt(squares[kept]))
+
+
+def standardised(values: pd.Series, categorical: bool) -> np.ndarray:
+    """A covariate as columns whose entries are of order 1. A missing value is 0 in them."""
+    if categorical:
+        return pd.get_dummies(values).to_numpy(float)
+    return ((values - values.mean()) / values.std()).fillna(0.0).to_numpy()[:, None]
+
+
+def significant(p_values: dict[str, float]) -> list[str]:
+    """The names that pass Bonferroni's bound, the strongest first."""
+    ranked = sorted(p_values, key=p_values.__getitem__)
+    return [name for name in ranked if p_values[name] * len(ranked) < LEVEL]
 
 
 def predicts_residuals(

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from ....frames.panel.panel import Panel
 from ....models.glm.grouped import GroupedDesign
 from ....options import few
-from .association import LEVEL, orthonormal, predicts_residuals
+from .association import orthonormal, predicts_residuals, significant, standardised
 
 
 def enrolment_warnings(
@@ -103,8 +103,7 @@ def _associated(
         explained = np.sum((directions.T @ rest) ** 2) / (rest @ rest)
         if directions.size and explained < 1 - 1e-9:  # a copy of the value is no confounder of it
             p_values[name] = chdtrc(directions.shape[1], len(rest) * explained)
-    ranked = sorted(p_values, key=p_values.__getitem__)
-    return [name for name in ranked if p_values[name] * len(ranked) < LEVEL]
+    return significant(p_values)
 
 
 def _columns(panel: Panel, name: str, entry: np.ndarray) -> np.ndarray:
@@ -112,6 +111,4 @@ def _columns(panel: Panel, name: str, entry: np.ndarray) -> np.ndarray:
     column = panel.frame[name]
     both = column.keys()[[panel.history.previous[entry], entry]]
     values = pd.Series(both[0] if pd.Series(both[0]).nunique() > 1 else both[1])
-    if column.factor:
-        return pd.get_dummies(values).to_numpy(float)
-    return ((values - values.mean()) / values.std()).fillna(0.0).to_numpy()[:, None]
+    return standardised(values, column.factor)

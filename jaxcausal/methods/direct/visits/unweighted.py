@@ -12,7 +12,7 @@ from ....models.glm.grouped import GroupedDesign
 from ....models.glm.setup import distinct_rows
 from ....models.weights.visits.persistence import last_known
 from ....options import few
-from .association import LEVEL, orthonormal
+from .association import orthonormal, significant, standardised
 from .model_checks import Reading, readings
 
 
@@ -103,8 +103,7 @@ def _confounders(
         scores = pd.DataFrame(directions * rest).groupby(panel.history.subject[rows]).sum()
         if directions.size and (spanned := orthonormal(scores.to_numpy())).size:
             p_values[name] = chdtrc(spanned.shape[1], np.sum(spanned.sum(axis=0) ** 2))
-    ranked = sorted(p_values, key=p_values.__getitem__)
-    return [name for name in ranked if p_values[name] * len(ranked) < LEVEL]
+    return significant(p_values)
 
 
 def _columns(panel: Panel, name: str, lag: int, rows: np.ndarray) -> np.ndarray:
@@ -113,9 +112,7 @@ def _columns(panel: Panel, name: str, lag: int, rows: np.ndarray) -> np.ndarray:
     ordered = pd.Series(column.keys()[history.order], history.order)
     by_subject = history.subject[history.order]
     values = ordered.groupby(by_subject).bfill().groupby(by_subject).shift(lag).loc[rows]
-    if column.factor:
-        return pd.get_dummies(values).to_numpy(float)
-    return ((values - values.mean()) / values.std()).fillna(0.0).to_numpy()[:, None]
+    return standardised(values, column.factor)
 
 
 def _centred(columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
