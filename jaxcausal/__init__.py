@@ -16,6 +16,7 @@ with _warnings.catch_warnings():
     from .inference.fit import Fit
     from .inference.pooling import Pooled, pool
     from .inference.sensitivity.curve import Curve
+    from .inference.threats import Confounding, Misreporting
     from .methods.competing import CompetingRisksFit, principal_competing_risks
     from .methods.direct import (
         DirectEffectFit,
@@ -53,6 +54,7 @@ __all__ = [
     "AdjustedIncidenceFit",
     "Bootstrap",
     "CompetingRisksFit",
+    "Confounding",
     "Curve",
     "DataError",
     "DirectEffectFit",
@@ -65,6 +67,7 @@ __all__ = [
     "IncidenceFit",
     "InstrumentFit",
     "LongitudinalDirectEffectFit",
+    "Misreporting",
     "Model",
     "PlaceboDesign",
     "PlaceboFit",
