@@ -50,16 +50,27 @@ DENOMINATORS = {
 HAZARD = ["visit", "site", "past_mean(condom)", "past_mean(sex)"]
 
 
-def _logistic(y, x, weights):
+def _glm(family, y, x, weights, offset=None):
     """Coefficients. statsmodels does not converge with aliased columns, so they are set to 0."""
     triangle, order = qr(x.T @ x, mode="r", pivoting=True)
     kept = order[np.abs(np.diag(triangle)) > 1e-13 * abs(triangle[0, 0])]
     coefficients = np.zeros(x.shape[1])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # separation is expected
-        model = sm.GLM(y, x[:, kept], family=sm.families.Binomial(), var_weights=weights)
+        model = sm.GLM(y, x[:, kept], family=family, var_weights=weights, offset=offset)
         coefficients[kept] = model.fit().params
     return coefficients
+
+
+def _logistic(y, x, weights):
+    return _glm(sm.families.Binomial(), y, x, weights)
+
+
+def tilted_inverse(p, x, y, gamma, sizes=1.0):
+    """1 / p under hidden confounding, for the rows of one model at one level and in one arm."""
+    odds = (1 - p) / p
+    shift = _glm(sm.families.Poisson(), np.ones(len(y)), x, odds * sizes, gamma * y)
+    return 1 + odds * np.exp(x @ shift + gamma * y)
 
 
 class Mira:
@@ -94,6 +105,13 @@ class Mira:
 
     def __call__(self, picks=None, counts=None):
         """The estimates of `TERMS`. `counts` weights the subjects, for taking derivatives."""
+        return self.curve([None], picks, counts)[0]
+
+    def curve(self, gammas, picks=None, counts=None, *, cells=((1, 0),)):
+        """The same at each size of a hidden confounder of condom use, in some cells (arm, level).
+
+        The weight models are fitted once for the whole curve.
+        """
         picks = np.arange(len(self.lengths)) if picks is None else picks
         lengths = self.lengths[picks]
         subject = np.repeat(np.arange(len(picks)), lengths)
@@ -104,7 +122,7 @@ class Mira:
         visits = np.arange(1, self.columns["visit"].max() + 1)
         sizes = np.ones(len(rows)) if counts is None else counts[subject]
 
-        factor = np.ones(len(rows))
+        factor, doubted = np.ones(len(rows)), []
         for name, denominator in self.denominators.items():
             applies = d["sex"] == 1 if name == "condom" else True
             for arm in (0, 1):
@@ -115,26 +133,46 @@ class Mira:
                         if design is not None:
                             x = design[rows[group]]
                             p = expit(x @ _logistic(y, x, sizes[group]))
-                            factor[group] *= np.where(y == 1, p, 1 - p) ** power
-        weights = pd.Series(factor).groupby(subject).cumprod().clip(upper=self.truncate).to_numpy()
+                            own = np.where(y == 1, p, 1 - p)
+                            factor[group] *= own**power
+                    for level in (c for a, c in cells if a == arm and name == "condom"):
+                        doubted.append((group[y == level], x[y == level], own[y == level]))
 
-        shares, risks = np.average(self.sites[picks], axis=0, weights=counts), []
+        shares, curve = np.average(self.sites[picks], axis=0, weights=counts), []
+        for gamma in gammas:
+            tilted = factor.copy()
+            for cell, x, p in doubted if gamma is not None else ():
+                tilted[cell] *= p * tilted_inverse(p, x, d["hiv"][cell], gamma, sizes[cell])
+            weights = pd.Series(tilted).groupby(subject).cumprod().clip(upper=self.truncate)
+            curve.append(self._risks(d, rows, weights.to_numpy() * sizes, shares, visits))
+        return np.array(curve)
+
+    def _risks(self, d, rows, weights, shares, visits):
+        risks = []
         for arm in (0, 1):
             for condom in (0, 1):
                 group = (d["sex"] == 1) & (d["arm"] == arm) & (d["condom"] == condom)
-                x = self.hazard[rows[group]]
-                b = _logistic(d["hiv"][group], x, weights[group] * sizes[group])
+                b = _logistic(d["hiv"][group], self.hazard[rows[group]], weights[group])
                 by_site = b[0] + b[2] * condom + b[3] + np.append(0, b[4:])
                 hazards = expit(by_site[:, None] + b[1] * visits)
                 risks.append(shares @ (1 - np.prod(1 - hazards, axis=1)))
-        return np.array([*risks, risks[2] / risks[0], risks[3] / risks[1]])
+        return [*risks, risks[2] / risks[0], risks[3] / risks[1]]
 
 
-def single_time(data, mediator, outcome_model, *, normalize=True, truncate=np.inf, confounding=0):
-    """Weighted, g-computation and doubly robust risks of `simulate.mediated_trial` data."""
-    chances = smf.mnlogit(mediator, data).fit(disp=0, tol=1e-12).predict()
-    p = chances[np.arange(len(data)), data["use"]]
-    weight = np.minimum(1 + np.exp(confounding * data["y"]) * (1 - p) / p, truncate)
+def single_time(
+    data, mediator, outcome_model, *, normalize=True, truncate=np.inf, confounding=0, cells=None
+):
+    """Weighted, g-computation and doubly robust risks of `simulate.mediated_trial` data.
+
+    `cells` adds to `confounding`, by (arm, level).
+    """
+    fitted = smf.mnlogit(mediator, data).fit(disp=0, tol=1e-12)
+    p = fitted.predict()[np.arange(len(data)), data["use"]]
+    weight, x, y = 1 / p, fitted.model.exog, data["y"].to_numpy()
+    for cell, rows in data.groupby(["arm", "use"]).indices.items():
+        if gamma := confounding + (cells or {}).get(cell, 0):
+            weight[rows] = tilted_inverse(p[rows], x[rows], y[rows], gamma)
+    weight = np.minimum(weight, truncate)
     family = sm.families.Binomial() if data["y"].isin([0, 1]).all() else sm.families.Gaussian()
     model = smf.glm(outcome_model, data, family=family).fit(tol=1e-12)
     risks = {}

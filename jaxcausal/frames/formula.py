@@ -1,6 +1,8 @@
 """A formula before it meets data: its outcome, its terms, and that none of it goes unread."""
 
+import ast
 import re
+from collections.abc import Collection
 from typing import Any
 
 import formulaic
@@ -130,6 +132,27 @@ class Formula:
                     f"In {self.text!r}, the 1 inside a power would be read as the intercept. For "
                     "arithmetic, write it in I(), as in I((x + 1)**2)."
                 )
+
+
+def without_columns(text: str, columns: Collection[str]) -> str:
+    """A formula or a right-hand side, without the terms that read any of the columns.
+
+    If it loses a term it has an intercept, for which that term may have stood.
+    """
+    formula = Formula(text, response=has_outcome(text))
+    if not set(columns) & set(formula.predictors):
+        return text
+
+    def written(factor: Expression) -> str:
+        if factor.bare:
+            return f"`{factor.text}`"
+        return factor.text if isinstance(factor.tree, ast.Call) else f"I({factor.text})"
+
+    terms = [[formula.factors.get(factor.expr) for factor in t.factors] for t in formula.terms]
+    read = [[factor for factor in factors if factor is not None] for factors in terms]
+    kept = [fs for fs in read if fs and not any(set(f.columns) & set(columns) for f in fs)]
+    right = " + ".join(["1", *(":".join(map(written, factors)) for factors in kept)])
+    return right if formula.response is None else f"{_sides(text)[0]} ~ {right}"
 
 
 def has_outcome(text: str) -> bool:

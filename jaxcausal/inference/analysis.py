@@ -1,6 +1,6 @@
 """A kernel with its names and units, and its evaluation with first-order errors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -24,6 +24,7 @@ from .call import Call, current_call
 from .kernel import Assumptions, Kernel, Result
 from .names import name_index, told_apart
 from .terms import Term, position
+from .threats import Misreporting, Threat, Vulnerable
 
 # Arguments and columns of the sensitivity results, which a parameter's name would collide with.
 _RESERVED = {"level", "of", "term", "estimate", "std_error", "conf_low", "conf_high", "slope"}
@@ -69,11 +70,16 @@ class Coefficients(NamedTuple):
 
 def own_assumptions(values: Mapping[str, float] | None) -> dict[str, Assumption]:
     """The sensitivity parameters of a user's function."""
-    for name in _RESERVED & set(values or {}):
+    for name in values or {}:
+        _check_name(name)
+    return {name: Assumption(value, -np.inf, np.inf) for name, value in (values or {}).items()}
+
+
+def _check_name(name: str) -> None:
+    if name in _RESERVED:
         raise ValueError(
             f"A sensitivity parameter cannot be named {name!r}; results use that name."
         )
-    return {name: Assumption(value, -np.inf, np.inf) for name, value in (values or {}).items()}
 
 
 def resample_members(scheme: str, counts: np.ndarray, strata: np.ndarray) -> resampling.Resampler:
@@ -121,6 +127,11 @@ class Analysis:
     call: Call | None = field(default_factory=current_call)
     designs: Sequence[Coefficients] = ()
     source: "Analysis | None" = None  # the one whose terms these are a transform of
+    # The assumptions that are threats. The kernel reads only those that are `opened`, so that the
+    # others, which are 0, cost nothing.
+    vulnerable: Vulnerable | None = None
+    threats: Mapping[str, Threat] = field(default_factory=dict)
+    opened: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         names = told_apart([term.name for term in self.terms])
@@ -164,11 +175,56 @@ class Analysis:
 
     def assuming(self, **changes: float) -> dict[str, AnyArray]:
         """The kernel's assumptions: the fit's own, but for `changes`."""
-        values = {name: assumption.value for name, assumption in self.assumptions.items()}
+        closed = self.threats.keys() - self.opened
+        values = {name: a.value for name, a in self.assumptions.items() if name not in closed}
         return {name: np.asarray(value, float) for name, value in (values | changes).items()}
+
+    def allowing(self, threats: Mapping[str, Threat]) -> "Analysis":
+        """The same analysis with further assumptions, each at 0."""
+        if self.vulnerable is None:
+            raise TypeError(
+                "Only the estimators that weight by a treatment or a mediator can allow for "
+                "threats: direct_effect, treatment_effect and the two over visits. This fit's own "
+                f"sensitivity parameters are {few(self.assumptions) or 'none'}."
+            )
+        assumptions, named = dict(self.assumptions), dict(self.threats)
+        for name, threat in threats.items():
+            _check_name(name)
+            if name in assumptions:
+                raise ValueError(f"This fit already has a sensitivity parameter {name!r}.")
+            if not isinstance(threat, Threat):
+                raise TypeError(
+                    f"{name} must be a jc.Confounding or a jc.Misreporting, such as "
+                    f"jc.Confounding('use', level=0); got {threat!r}."
+                )
+            self.vulnerable.check(threat, named.values())
+            share = isinstance(threat, Misreporting)
+            assumptions[name] = Assumption(0.0, 0.0, 1.0) if share else Assumption(0.0)
+            named[name] = threat
+        return replace(self, assumptions=assumptions, threats=named)
+
+    def opening(self, names: Collection[str], *, resampled: bool = False) -> "Analysis":
+        """The analysis whose kernel reads these assumptions too; see `Vulnerable.allowing`."""
+        opened = self.opened | (self.threats.keys() & set(names))
+        if opened == self.opened and not (opened and resampled):
+            return self
+        if (key := (frozenset(opened), resampled)) not in self._openings:
+            assert self.vulnerable is not None
+            threats = {name: threat for name, threat in self.threats.items() if name in opened}
+            kernel = self.kernel.around(
+                self.vulnerable.allowing(self.kernel.core, threats, resampled)
+            )
+            self._openings[key] = replace(self, kernel=kernel, opened=key[0])
+        return self._openings[key]
+
+    @cached_property
+    def _openings(self) -> dict[Any, "Analysis"]:
+        return {}
 
     def evaluate(self, **changes: float) -> "Evaluation":
         """The full fit under changed assumptions. One compilation serves all their values."""
+        if (opened := self.opening(changes)) is not self:
+            return opened.evaluate(**changes)
         assumptions = self.assuming(**changes)
         with jax.enable_x64():
             outputs = _differentiate(self._on_device, self.counts, assumptions, False)
@@ -215,6 +271,15 @@ class Evaluation:
 
     def __getitem__(self, term: str) -> float:
         return float(self.values[position(self.analysis.terms, term)])
+
+    def opening(self, names: Collection[str], *, resampled: bool = False) -> "Evaluation":
+        """The same values, from `Analysis.opening`. It has no slopes in the threats that opens."""
+        analysis = self.analysis.opening(names, resampled=resampled)
+        if analysis is self.analysis:
+            return self
+        return replace(
+            self, analysis=analysis, assumptions=analysis.assuming() | {**self.assumptions}
+        )
 
     @cached_property
     def warm_kernel(self) -> Kernel:

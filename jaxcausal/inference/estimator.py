@@ -27,6 +27,8 @@ class Estimator(eqx.Module):
     """
 
     _kernel: Kernel
+    _opened: Kernel  # the same, but reading the assumptions in `_threats` too
+    _threats: tuple[str, ...] = eqx.field(static=True)
     _counts: Array
     _defaults: dict[str, Array]
     _units: int = eqx.field(static=True)
@@ -52,7 +54,8 @@ class Estimator(eqx.Module):
         def flat(weights: ArrayLike, *values: ArrayLike) -> list[Array]:
             changed = self._defaults | dict(zip(given, values, strict=True))
             assumed = {name: jnp.asarray(value, jnp.float64) for name, value in changed.items()}
-            return _call(self._kernel, self._counts, jnp.asarray(weights, jnp.float64), assumed)
+            kernel = self._opened if given.keys() & self._threats else self._kernel
+            return _call(kernel, self._counts, jnp.asarray(weights, jnp.float64), assumed)
 
         if jax.enable_x64.value or not _being_transformed(weights, given):
             with jax.enable_x64():

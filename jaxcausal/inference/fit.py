@@ -17,7 +17,9 @@ from .estimator import Estimator
 from .reporting import plots
 from .reporting.display import Displayed, Page
 from .sensitivity import search
+from .sensitivity.calibration import calibrate
 from .sensitivity.curve import Curve, trace
+from .threats import Threat
 from .transforming import transformed
 
 if TYPE_CHECKING:
@@ -49,7 +51,7 @@ class Fit(Displayed):
     @property
     def assumptions(self) -> dict[str, float]:
         """The sensitivity parameters, with the values that this fit gives them."""
-        return {name: float(value) for name, value in self._found.assumptions.items()}
+        return {name: float(given.value) for name, given in self._analysis.assumptions.items()}
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -65,8 +67,11 @@ class Fit(Displayed):
         inside `with jax.enable_x64():` to keep every digit.
         """
         found, analysis = self._found, self._analysis
-        defaults, names = dict(found.assumptions), tuple(analysis.names)
-        return Estimator(found.warm_kernel, analysis.counts, defaults, len(self.units), names)
+        closed = tuple(name for name in analysis.threats if name not in analysis.opened)
+        opened = found.opening(closed)
+        kernels = found.warm_kernel, opened.warm_kernel, closed
+        defaults, names = dict(opened.assumptions), tuple(analysis.names)
+        return Estimator(*kernels, analysis.counts, defaults, len(self.units), names)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """By term: estimate, std_error, conf_low, conf_high.
@@ -157,6 +162,16 @@ class Fit(Displayed):
         plan = Plan(replicates, seed, strata, scheme, indices, chunk_size, progress)
         return Bootstrap(resample(self._found, [self._found], plan), self._diagnostics["warnings"])
 
+    def allowing(self, **threats: Threat) -> Self:
+        """This fit, with each keyword as a further sensitivity parameter, at 0.
+
+        Each is a `Confounding` or a `Misreporting`. Two that bear on the same rows add up. It is
+        for the estimators that weight by a treatment or a mediator, and costs nothing until a
+        parameter is moved.
+        """
+        found = replace(self._found, analysis=self._analysis.allowing(threats))
+        return type(self)(found, self._diagnostics)
+
     def sensitivity(self, *, level: float = 0.95, **grids: Any) -> Curve:
         """Refit at each value of a sensitivity parameter, or at each combination of several.
 
@@ -186,6 +201,26 @@ class Fit(Displayed):
             own = own if np.isfinite(own) else 0
             within = (max(low, min(own, 0) - 10), min(high, max(own, 0) + 10))
         return search.tipping_point(self._analysis, term, parameter, within, null, of, level)
+
+    def calibrate(
+        self,
+        term: str,
+        parameter: str,
+        covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    ) -> pd.DataFrame:
+        """How large a `Confounding` would be, were it as strong as each measured covariate.
+
+        The fit is redone without one covariate at a time (Cinelli and Hazlett 2020, JRSS B 82:39).
+        Its row has that `estimate` of the term; under the parameter's name, the value that brings
+        this fit to the same estimate; and under "opposite_" and that name, the value that moves it
+        as far the other way, as a further confounder like this one would require. A value is NaN
+        if there is none within 10 of the fit's own. `Curve.plot` takes the table as `marks`.
+
+        Args:
+            covariates: By default, each one in the column's weight model. A dict names groups to
+                leave out together, as in {"partner": ["partner_age", "partner_positive"]}.
+        """
+        return calibrate(self._analysis, term, parameter, covariates)
 
     def worst_case(
         self, term: str, *, of: str = "estimate", level: float = 0.95, **box: Any

@@ -32,6 +32,15 @@ class Kernel(eqx.Module):
         """The same function, set to start its solvers from the full fit that gave `details`."""
         return self
 
+    @property
+    def core(self) -> "Kernel":
+        """The method's own kernel, of whose terms this one may be a function."""
+        return self
+
+    def around(self, core: "Kernel") -> "Kernel":
+        """The same function of another `core`."""
+        return core
+
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
         """The terms' covariance, where it is not to come from the influence values.
 

@@ -76,7 +76,8 @@ class Vulnerable(ABC):
     def without(
         self, kernel: Kernel, column: str, covariates: Collection[str]
     ) -> tuple["Vulnerable", Kernel]:
-        """Both, had these confounders of that column not been measured. The kernel has no threats.
+        """Both, had these confounders of that column not been measured.
 
-        They leave its weight model, and any model of the outcome. The rows stay the same.
+        They leave its weight model, and any model of the outcome. The rows stay the same. Any
+        threats in the kernel are then out of date, until `allowing` replaces them.
         """

@@ -95,6 +95,13 @@ class Transformed(Kernel):
     def warmed(self, details: Result) -> Kernel:
         return replace(self, inner=self.inner.warmed(details.details))
 
+    @property
+    def core(self) -> Kernel:
+        return self.inner.core
+
+    def around(self, core: Kernel) -> Kernel:
+        return replace(self, inner=self.inner.around(core))
+
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
         covariance = self.inner.covariance(result.details, weights, assumptions)
         if covariance is None or covariance.ndim == 1:

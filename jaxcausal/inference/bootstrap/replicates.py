@@ -35,6 +35,7 @@ class Plan:
 
 def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Replicates:
     """Refit at each point on the same resamples, starting the solvers from the full fit."""
+    full = full.opening(points[0].analysis.opened, resampled=True)
     analysis = full.analysis
     check_choice("scheme", plan.scheme, ("multinomial", "bayesian"))
     strata = analysis.units.strata(plan.strata)

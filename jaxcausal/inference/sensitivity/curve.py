@@ -16,7 +16,9 @@ from ..bootstrap.draws import Replicates
 from ..bootstrap.replicates import Plan, resample
 from ..reporting import plots
 from ..reporting.display import Displayed, Page
+from ..reporting.marks import mark_covariates
 from ..terms import position
+from ..threats import Misreporting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,12 +93,18 @@ class Curve(Displayed):
         )
 
     def plot(
-        self, term: str | None = None, *, null: float | None = None, ax: "Axes | None" = None
+        self,
+        term: str | None = None,
+        *,
+        null: float | None = None,
+        marks: pd.DataFrame | None = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """One term over the grid: a curve with its bands, or the contours of a surface.
 
         The places where the estimate or a limit crosses `null` are marked, and so are the values
-        at any infinite ends of the grid.
+        at any infinite ends of the grid. `marks` is a table from `Fit.calibrate`, or some of its
+        rows; those that lie within the grid are named along the parameter's axis.
         """
         analysis = self._full.analysis
         chosen = analysis.terms[position(analysis.terms, term or plots.default_term(analysis))]
@@ -108,7 +116,13 @@ class Curve(Displayed):
                 "the others a single value."
             )
         draw = plots.curve if len(self._varying) == 1 else plots.surface
-        return draw(chosen, table, self._varying, null, self._level, ax)
+        if marks is not None and not marks.columns.isin(self._varying).any():
+            raise ValueError(
+                f"marks must be a table from calibrate for {few(self._varying)}; its columns are "
+                f"{few(marks.columns)}."
+            )
+        ax = draw(chosen, table, self._varying, null, self._level, ax)
+        return ax if marks is None else mark_covariates(ax, marks, self._varying)
 
     def _page(self) -> Page:
         analysis, drawn = self._full.analysis, self._replicates
@@ -149,5 +163,27 @@ def trace(
             f"{CAUSES[failed[0].status]}."
         )
         warn(warnings[-1])
+    if message := _refutation(full, points):
+        warnings.append(message)
+        warn(message)
     columns = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
     return Curve(full, grids, points, level, columns, warnings)
+
+
+def _refutation(full: Evaluation, points: Sequence[Evaluation]) -> str:
+    """A warning of the points at which misreporting leaves some terms with no possible value."""
+    analysis = points[0].analysis
+    shares = [k for k in analysis.threats if k in analysis.opened]
+    shares = [name for name in shares if isinstance(analysis.threats[name], Misreporting)]
+    lost = np.array([np.isnan(p.values) & (p.status == Status.OK) for p in points])
+    lost &= np.isfinite(full.values)
+    if not shares or not lost.any():
+        return ""
+    refuted = [point for point, terms in zip(points, lost, strict=True) if terms.any()]
+    least = min(refuted, key=lambda point: sum(point.assumptions[name] for name in shares))
+    where = ", ".join(f"{name}={float(least.assumptions[name]):g}" for name in shares)
+    return (
+        f"The data refute the misreporting at {len(refuted)} of {len(points)} points, from "
+        f"{where}: it would leave no possible risk at the reported level. There "
+        f"{few(analysis.names[lost.any(axis=0)])} is NaN."
+    )

@@ -20,6 +20,7 @@ from .data import TreatmentRequest, TreatmentStudy
 from .diagnostics import edge_limits, review, review_weights
 from .kernel import Means, Method
 from .result import TreatmentEffectFit
+from .threats import TreatmentThreats
 
 _METHODS = {
     "ipw": "inverse-probability weighting",
@@ -118,6 +119,7 @@ def treatment_effect(
             "at the other levels. Merge its rare levels, or drop some of its terms."
         },
         termwise=True,
+        vulnerable=TreatmentThreats(study),
     )
     found = evaluate(analysis).checked()
 

@@ -89,7 +89,7 @@ class TreatmentStudy:
         weights: str | None,
     ) -> None:
         self.request, self.frame, self.method, self.population = request, frame, method, population
-        self.sizes = row_weights(frame, weights)
+        self.weights, self.sizes = weights, row_weights(frame, weights)
         self.sampling = None if weights is None else frame[weights].numbers()
         self.level, self.levels = read_levels(frame[request.column], "treatment")
         self.observed = ~frame[request.outcome].missing

@@ -11,6 +11,7 @@ from jax import Array
 
 from ...compose.kernel import SampleFunction
 from ...compose.sample import Sample
+from ...compose.threats import Allowance
 from ...inference.contrasts import Picks, snap
 from ...inference.kernel import Assumptions
 from ...models.glm.families import expit
@@ -56,6 +57,7 @@ class Means(SampleFunction):
     population: Population = eqx.field(static=True)
     binary: bool = eqx.field(static=True)
     incomplete: bool = eqx.field(static=True)  # whether there is a model "observed"
+    allowance: Allowance = eqx.field(default_factory=Allowance)
 
     def __call__(self, s: Sample, assumptions: Assumptions) -> tuple[Array, TreatmentDetails]:
         y, fitted = s["outcome"], self._weigh(s, assumptions)
@@ -80,18 +82,25 @@ class Means(SampleFunction):
                 for groups in self.divisions
             ]
         )
-        estimates = jnp.where(known, jnp.hstack(means), jnp.nan).T.ravel()
+        estimates = jnp.where(known, jnp.hstack(means), jnp.nan).T
+        estimates = self.allowance.corrected(estimates, assumptions, self.binary).ravel()
         return self.picks(snap(estimates) if self.binary else estimates), fitted
 
     def _weigh(self, s: Sample, assumptions: Assumptions) -> TreatmentDetails:
         """A row's weight is the product of those for its treatment and for being observed."""
         treatment = s.fit("treatment")
-        observed = s.fit("observed") if self.incomplete else None
+        observed, seen = None, jnp.ones(())
+        if self.incomplete:
+            observed = s.fit("observed")
+            seen = weigh(
+                observed, tilt=self.allowance.tilt(s, "observed", observed, assumptions)
+            ).raw
         weighing = weigh(
             treatment,
             assumptions["truncate"],
             population=self.population,
-            numerator=1.0 if observed is None else weigh(observed).raw,
+            numerator=seen,
+            tilt=self.allowance.tilt(s, "treatment", treatment, assumptions),
         )
         if self.population == "overlap":
             share = overlap(treatment)

@@ -23,13 +23,14 @@ class Regressions(eqx.Module):
     cells: AnyArray  # and its place in the flat grid; beyond it for padding
 
     @classmethod
-    def of(cls, panel: Panel, parts: Sequence[GroupedDesign]) -> "Regressions":
+    def of(cls, panel: Panel, parts: Sequence[GroupedDesign], columns: int = 0) -> "Regressions":
+        """The designs are padded to `columns`, or to the widest."""
         groups = [(part, group) for part in parts for group in part.groups]
         members = [
             Member(part.design.matrix[np.ix_(rows, kept)], part.response[rows])
             for part, (_, rows, kept) in groups
         ]
-        stack = Stack.of(members, max(len(part.design.names) for part in parts))
+        stack = Stack.of(members, max(columns, *(len(part.design.names) for part in parts)))
         beyond = np.prod(panel.shape) + np.arange(stack.height, dtype=np.int32)
         cells = np.tile(beyond.astype(np.int32), (len(groups), 1))
         subjects = np.full_like(cells, panel.shape[1])

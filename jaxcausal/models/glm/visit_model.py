@@ -1,11 +1,11 @@
 """A regression over visits before it meets data: its formulas, its groups and its condition."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from ...errors import DataError
 from ...frames.expression import Expression
-from ...frames.formula import Formula
+from ...frames.formula import Formula, without_columns
 from ...frames.panel.request import Uses
 
 
@@ -39,6 +39,17 @@ class VisitModel(Uses):
         stabilizing = list(stabilizer.factors.values()) if stabilizer else []
         reads = ([], own + stabilizing) if controlled else (own, stabilizing)
         return cls(name, groups, condition, *reads, main, stabilizer)
+
+    def without(self, columns: Collection[str]) -> "VisitModel":
+        """The model with no terms that read those columns; itself if it has none."""
+        main = without_columns(self.formula.text, columns)
+        stabilizer = None if self.numerator is None else self.numerator.text
+        numerator = stabilizer and without_columns(stabilizer, columns)
+        if (main, numerator) == (self.formula.text, stabilizer):
+            return self
+        controlled = bool(self.controlled) and not self.observed and self.numerator is None
+        where = None if self.where is None else self.where.text
+        return self.parse(main, self.by, where, numerator=numerator, controlled=controlled)
 
     @property
     def inputs(self) -> list[str]:

@@ -59,6 +59,11 @@ def weigh(
     return Weighing(raw, jnp.minimum(raw, truncate), jax.nn.softmax(_log_odds(fit), axis=0))
 
 
+def odds_against(fit: FittedGlm) -> Array:
+    """(1 - p) / p, for the rows that are in the sample and in the model's `where`."""
+    return jnp.sum(jnp.exp(_log_odds_against(fit, fit.present & (fit.level >= 0))), axis=0)
+
+
 def overlap(fit: FittedGlm) -> Array:
     """Each row's share h in the overlap population: p (1 - p), if there are two levels."""
     eta = fit.fitted_predictor

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ....compose.data import read_for, row_weights
+from ....compose.data import read_for
 from ....compose.kernel import Composed, evaluate
 from ....compose.weighting import WeightReview, cap
 from ....errors import DataError
@@ -17,18 +17,17 @@ from ....inference.analysis import Analysis, Assumption, Evaluation, describe_va
 from ....inference.contrasts import EdgeLimits, Report
 from ....inference.fit import publish
 from ....inference.terms import label
+from ....inference.threats import Confounding
 from ....models.glm.api import BoundGlm, Glm
-from ....models.glm.counterfactual import Counterfactuals
 from ....models.glm.fitted import PreparedGlm
-from ....models.glm.outcome import binary_or_continuous
 from ....models.glm.visit_model import modelled_column
-from ....models.weights.propensity import bind_propensity, read_levels
 from ....options import few
 from ....runtime.padding import pad
 from ....runtime.rows import Rows
 from ....runtime.status import Status
 from ..diagnostics import separated_terms
 from ..result import DirectEffectFit
+from .data import MediatedStudy
 from .kernel import MediatedRisks
 
 
@@ -69,8 +68,8 @@ def direct_effect(
         normalize: Divide by the sum of the weights (Hajek), or else by the size of the arm
             (Horvitz-Thompson).
         truncate: The largest weight allowed; a sensitivity parameter.
-        confounding: A sensitivity parameter: the weight is 1 + exp(confounding * y) (1 - p) / p.
-            If positive, subjects at other levels would have had higher outcomes than p allows for.
+        confounding: A sensitivity parameter: `Confounding` of the mediator, at all levels and in
+            both arms alike. That largely cancels in a ratio; `allowing` can single out one cell.
         outcome_model: Such as "y ~ arm * use + age + gel", logistic or linear. It adds
             g-computation (`gcomp_`) and doubly robust (`dr_`) versions of the terms.
         cluster: The column of independent units; by default each row is one.
@@ -92,28 +91,15 @@ def direct_effect(
         levels=levels,
         missing=missing,
     )
-    units, sizes = find_units(frame), row_weights(frame)
-    y, binary = binary_or_continuous(frame[outcome])
-    level, names = read_levels(frame[name], "mediator")
-    group, arms = np.zeros(len(frame), int), []
-    if arm is not None:
-        group, arms = frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]
-    in_arm, at_level = np.eye(group.max() + 1)[group], np.eye(len(names))[level]
-    occupied = in_arm.T @ at_level > 0
-
-    bound = {"mediator": bind_propensity(Glm(mediator), frame, "mediator", sizes, level, names)}
-    models, defined = {"mediator": bound["mediator"].prepare({})}, [occupied]
-    if outcome_model is not None:
-        model = Counterfactuals(outcome_model, frame, sizes, (outcome, y), (name, level), binary)
-        if not np.isfinite(model.bound.matrices).all():
-            raise DataError(f"{outcome_model!r} is not finite at some level of {name!r}.")
-        defined += [occupied & (~model.determined @ in_arm == 0).T] * 2
-        bound["outcome"], models["outcome"] = model.bound, model.prepare(defined[1][group].T, {})
+    units, study = find_units(frame), MediatedStudy(frame, outcome, arm, mediator, outcome_model)
+    y, binary, names, arms = study.y, study.binary, study.levels, study.arms
+    bound, models, defined = study.bound, study.models, study.defined
+    in_arm, at_level = study.in_arm, study.at_level
     for role, fitted in bound.items():
         warnings += fitted.design.report(f"The {role} model {fitted.model.formula!r}")
 
     report = Report.for_outcome(y, binary)
-    places = np.arange(len(defined) * occupied.size).reshape(-1, *occupied.shape)
+    places = np.arange(defined.size).reshape(defined.shape)
     for prefix, block in zip(("", "gcomp_", "dr_"), places, strict=False):
         report.add_risks(block, arms, names, within="mediator", prefix=prefix)
     if arms:
@@ -121,7 +107,7 @@ def direct_effect(
     risks = MediatedRisks(
         in_arm=pad(in_arm),
         at_level=pad(at_level),
-        defined=np.stack(defined),
+        defined=defined,
         picks=report.picks,
         normalize=np.asarray(bool(normalize)),
         binary=binary,
@@ -146,11 +132,13 @@ def direct_effect(
             Status.NOT_FINITE: "A weight overflows; bring confounding nearer to 0.",
             Status.UNIDENTIFIED: "The outcome model has separation; merge its rare levels.",
         },
+        vulnerable=study,
+        threats={"confounding": Confounding(name)},
     )
-    found = evaluate(analysis).checked()
+    found = evaluate(analysis.opening(["confounding"] if confounding else [])).checked()
 
     review = WeightReview(
-        bound["mediator"], found.details.own, frame, names, group=group, arms=arms
+        bound["mediator"], found.details.own, frame, names, group=study.group, arms=arms
     )
     warnings += review.warnings("mediator", _separation_warnings(found, bound, models))
     if lost := [n for n in found.analysis.names[np.isnan(found.values)] if "risk[" in n]:
@@ -163,9 +151,11 @@ def direct_effect(
     if binary:
         cells = [
             review.weighted.effective_size(in_arm[:, a] * at_level[:, c] > 0)
-            for a, c in np.ndindex(occupied.shape)
+            for a, c in np.ndindex(defined.shape[1:])
         ]
-        limits = EdgeLimits(report.picks, np.concatenate([*[cells] * len(defined), sizes @ in_arm]))
+        limits = EdgeLimits(
+            report.picks, np.concatenate([*[cells] * len(defined), study.sizes @ in_arm])
+        )
         warnings += limits.warnings(found)
     found = replace(found, analysis=replace(found.analysis, limits=limits, context=review.context))
     diagnostics = review.diagnostics | {"dropped_columns": bound["mediator"].design.dropped}

@@ -6,6 +6,7 @@ from jax import Array
 
 from ....compose.kernel import SampleFunction
 from ....compose.sample import Sample
+from ....compose.threats import Allowance
 from ....inference.contrasts import Picks, snap
 from ....inference.kernel import Assumptions
 from ....models.weights.inverse import Weighing, weigh
@@ -23,11 +24,13 @@ class MediatedRisks(SampleFunction):
     picks: Picks
     normalize: AnyArray
     binary: bool = eqx.field(static=True)
+    allowance: Allowance = eqx.field(default_factory=Allowance)
 
     def __call__(self, s: Sample, assumptions: Assumptions) -> tuple[Array, Weighing]:
         counts, y = s.weights, s["outcome"]
-        tilt = jnp.exp(assumptions["confounding"] * y)
-        weighing = weigh(s.fit("mediator"), assumptions["truncate"], tilt=tilt)
+        mediator = s.fit("mediator")
+        tilt = self.allowance.tilt(s, "mediator", mediator, assumptions)
+        weighing = weigh(mediator, assumptions["truncate"], tilt=tilt)
         weighted = counts * weighing.used
 
         cells = self.in_arm[:, :, None] * self.at_level[:, None, :]
@@ -45,6 +48,7 @@ class MediatedRisks(SampleFunction):
             risks += [standardized, standardized + correction]
 
         known = jnp.where(self.defined, jnp.stack(risks), jnp.nan)
+        known = self.allowance.corrected(known, assumptions, self.binary)
         estimates = jnp.append(known, ratio((counts * y) @ self.in_arm, sizes))
         return self.picks(snap(estimates) if self.binary else estimates), weighing
 

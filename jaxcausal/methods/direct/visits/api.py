@@ -27,6 +27,7 @@ from .kernel import Longitudinal
 from .models import HazardModel
 from .result import LongitudinalDirectEffectFit, RiskTable, VisitContext
 from .scenarios import Scenarios
+from .threats import DirectThreats
 
 
 def longitudinal_direct_effect(
@@ -129,6 +130,7 @@ def longitudinal_direct_effect(
                 "regime are arbitrary. Use fewer terms or strata."
             ),
         },
+        vulnerable=DirectThreats(study),
     ).evaluate()
 
     diagnostics, warnings, weighted, observed = review(study, kernel, found, layout)

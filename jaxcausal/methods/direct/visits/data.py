@@ -34,6 +34,9 @@ class Study:
     arms: list[Any]  # empty without an arm
     fixed: list[str]  # the columns that the regimes set
     schedules: list[Schedule]
+    regimes: list[Any]  # their names
+    arm: str | None
+    outcome: np.ndarray  # by row; NaN where it is not seen
     models: list[VisitModel]  # the weight models
     stacks: list[list[GroupedDesign]]  # and their designs, in the kernel's order
     hazard: GroupedDesign
@@ -115,6 +118,9 @@ def read_study(
         arms=arms,
         fixed=fixed,
         schedules=schedules,
+        regimes=list(by_name),
+        arm=arm,
+        outcome=np.where(dropout, np.nan, strata.response),
         models=models,
         stacks=stacks,
         hazard=strata,

@@ -22,7 +22,9 @@ from ....models.glm.grouped import GroupedDesign
 from ....models.glm.grouped_stack import Regressions, and_zero
 from ....models.glm.prediction import undetermined
 from ....models.glm.problem import GlmFit, GlmProblem
+from ....models.weights.misreporting import Misreports, outside, unmixed
 from ....models.weights.visits.kernel import Factors, Weights, weigh
+from ....models.weights.visits.tilt import VisitTilts, confounded
 from ....runtime.lanes_last import lanes_last
 from ....runtime.padding import AnyArray, bucket, pad
 from ....runtime.rows import Rows
@@ -68,7 +70,11 @@ class Risks(NamedTuple):
     unknown: Array  # whether its rows leave a hazard that they need undetermined
 
 
-def _standardize(hazards: Hazards, subjects: Array, raw: Array, truncate: Array) -> Risks:
+def _standardize(
+    hazards: Hazards, subjects: Array, raw: Array, truncate: Array, *misreported: Array
+) -> Risks:
+    """With `misreported`, a share by arm, each regime is followed in the scenarios by its twin."""
+
     def stratum(item: tuple[Regressions, Array]) -> tuple[GlmFit, tuple[Array, Array, Array]]:
         model, targets = item
         part, weights = model.stack, jnp.minimum(grid.at[model.cells].get(mode="clip"), truncate)
@@ -81,7 +87,12 @@ def _standardize(hazards: Hazards, subjects: Array, raw: Array, truncate: Array)
     fits, (hazard, trouble, coefficients) = lax.map(stratum, (hazards.regressions, hazards.targets))
     shares = jax.ops.segment_sum(subjects, hazards.kind, hazards.slots.shape[-1])
     shares = shares / jnp.sum(shares, axis=0)
-    risks = _cumulative(_lookup(hazard, hazards.slots))
+    hazard = _lookup(hazard, hazards.slots)
+    for share in misreported:
+        twins = hazard.reshape(len(hazard), len(share), -1, 2, *hazard.shape[2:])
+        hazard = unmixed(twins[:, :, :, 0], twins[:, :, :, 1], share[:, None, None])
+        hazard = hazard.reshape(len(hazard), -1, *hazard.shape[3:])
+    risks = _cumulative(hazard)
     worst = jnp.max(_lookup(trouble, hazards.slots) * (shares > 0), axis=(0, 1, 2))
     return Risks(jnp.sum(risks * shares, axis=2), coefficients, fits, worst == _EMPTY, worst > 0)
 
@@ -127,6 +138,9 @@ class Longitudinal(Kernel):
     defined: AnyArray  # for each of the risks, whether the full data have an estimate
     picks: Picks
     warm: bool = eqx.field(static=True, default=False)
+    tilts: tuple[VisitTilts, ...] = ()
+    misreports: Misreports | None = None
+    reported: AnyArray = None  # visit by arm by regime: whether it has had the misreported level
 
     @classmethod
     def of(cls, study: Study, picks: Picks) -> "Longitudinal":
@@ -137,21 +151,34 @@ class Longitudinal(Kernel):
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         subjects = self.subjects.weights(weights)
         weighed = self._run(weigh, (self.factors, len(self.hazards.slots)), subjects)
+        raw, tilted = confounded(self.tilts, weighed, subjects, assumptions)
+        shares = [] if self.misreports is None else [self.misreports.shares(assumptions)]
         found = self._run(
-            _standardize, self.hazards, subjects, weighed.raw, assumptions["truncate"]
+            _standardize, self.hazards, subjects, raw, assumptions["truncate"], *shares
         )
+        curves = self._possible(found.curves, *shares) if shares else found.curves
 
         events, at_risk = self.tallies @ subjects
         unweighted = _cumulative(ratio(events, jnp.where(at_risk > 0, at_risk, 1.0)))
-        risks = jnp.where(self.defined, snap(jnp.append(found.curves, unweighted)), jnp.nan)
+        risks = jnp.where(self.defined, snap(jnp.append(curves, unweighted)), jnp.nan)
         status = first_failure(
             fail_if(found.empty | ~at_risk.any(axis=0), Status.EMPTY_GROUP),
             fail_if(~events.any(), Status.NO_EVENTS),
-            *(fit.status for fit in [*weighed.fits, found.fits]),
+            *(fit.status for fit in weighed.fits),
+            *tilted,
+            found.fits.status,
             fail_if(found.unknown, Status.UNIDENTIFIED),
         )
         values = self.picks(jnp.append(risks, found.coefficients))
         return Result(values, status, VisitDetails(weighed, found.fits))
+
+    def _possible(self, curves: Array, share: Array) -> Array:
+        """A share is refuted from the first visit at which it makes a risk fall, or pass 1."""
+        assert self.misreports is not None
+        curves, share = curves.reshape(self.reported.shape), share[:, None]
+        impossible = outside(jnp.diff(curves, axis=0, prepend=0.0)) | outside(curves)
+        curves = self.misreports.bounded(curves, jnp.cumsum(impossible, axis=0) > 0)
+        return jnp.where(self.reported & (share >= 1), jnp.nan, curves)
 
     def _run(self, stage: Any, shared: Any, *args: Array) -> Any:
         # Only a warm kernel is ever batched, and the full fit is spared the tracing.

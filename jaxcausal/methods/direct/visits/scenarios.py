@@ -29,72 +29,87 @@ class Scenarios:
     warnings: list[str]
 
 
+class Worlds:
+    """One made-up subject for each kind, with a row for each visit, to put in any scenario."""
+
+    def __init__(
+        self, panel: Panel, hazard: GroupedDesign, plans: Sequence[Schedule], arm: str | None
+    ) -> None:
+        frame, history, model = panel.frame, panel.history, hazard.model
+        visits = len(history.visits)
+        others = [c for c in dict.fromkeys([*model.inputs, *model.conditions]) if c not in plans[0]]
+        common, baseline, self.warnings = _other_columns(
+            panel, hazard, [c for c in others if c != arm]
+        )
+
+        entry = history.order[panel.first[history.order]]  # each subject's first row
+        early = history.subject[~panel.active & (hazard.response == 1)]
+        table = [np.zeros(len(entry)), *(frame[name].keys()[entry] for name in baseline)]
+        examples, self.kind = distinct_rows(*table)
+        self.kind[early] = -1
+        if 2 * len(plans) * len(examples) * visits * len(hazard.design.names) > MAX_CELLS:
+            raise DataError(
+                f"The hazard model's baseline columns take {len(examples):,} different values, "
+                f"which is more than {MAX_CELLS:,} cells of predictions. Round them, or use fewer "
+                "regimes."
+            )
+
+        self._visit, subject = (x.ravel() for x in np.indices((visits, len(examples))))
+        base = frame.take(entry[examples][subject])
+        ids = Column("subject", base.index, None, subject, tuple(range(len(examples))), factor=True)
+        self._base = under(replace(base, ids={"subject": ids}), common, self._visit)
+        self._panel, self._hazard, self._past = panel, hazard, History(self._base, panel.time)
+        self.arms: list[dict[str, Column]] = [{}]
+        if arm is not None:
+            rows = np.unique(frame[arm].binary(), return_index=True)[1]
+            self.arms = [{arm: frame[arm].take(np.full(visits, row))} for row in rows]
+
+    def __call__(self, plan: Schedule, title: str) -> tuple[np.ndarray, np.ndarray]:
+        """The design (visit by kind by column) and the strata. The plan sets any arm too."""
+        panel, hazard, model, visit = self._panel, self._hazard, self._hazard.model, self._visit
+        world, later = under(self._base, plan, visit), visit >= panel.lead
+        if model.where is not None and not condition(world, model.where, self._past)[later].all():
+            raise DataError(
+                f"Under {title}, the hazard model's condition "
+                f"{model.where.text!r} fails at some visit, so the hazard is unknown there. "
+                "Set its columns in the regime; to select subjects, filter the data instead."
+            )
+        world_rows = panel.for_design(world, visit, model.formula)
+        design = hazard.design.on(world_rows, panel.from_start(self._past))[later]
+        if not np.isfinite(design).all():
+            raise DataError(f"{model.formula.text!r} is not finite under {title}.")
+        strata = hazard.keys.get_indexer(group_keys(world.take(later), model.by))
+        shape = (len(panel.visits), len(strata) // len(panel.visits))
+        return design.reshape(*shape, -1), strata.reshape(shape)
+
+
 def lay_out(
     panel: Panel, hazard: GroupedDesign, regimes: Mapping[Any, Schedule], arm: str | None
 ) -> Scenarios:
-    frame, history, model = panel.frame, panel.history, hazard.model
-    visits = len(history.visits)
-    plans = list(regimes.values())
-    others = [c for c in dict.fromkeys([*model.inputs, *model.conditions]) if c not in plans[0]]
-    common, baseline, warnings = _other_columns(panel, hazard, [c for c in others if c != arm])
-
-    entry = history.order[panel.first[history.order]]  # each subject's first row
-    early = history.subject[~panel.active & (hazard.response == 1)]
-    table = [np.zeros(len(entry)), *(frame[name].keys()[entry] for name in baseline)]
-    examples, kind = distinct_rows(*table)
-    kind[early] = -1
-    if 2 * len(plans) * len(examples) * visits * len(hazard.design.names) > MAX_CELLS:
-        raise DataError(
-            f"The hazard model's baseline columns take {len(examples):,} different values, which "
-            f"is more than {MAX_CELLS:,} cells of predictions. Round them, or use fewer regimes."
-        )
-
-    # One made-up subject for each kind, with a row for each visit.
-    visit, subject = (x.ravel() for x in np.indices((visits, len(examples))))
-    base = frame.take(entry[examples][subject])
-    ids = Column("subject", base.index, None, subject, tuple(range(len(examples))), factor=True)
-    base = under(replace(base, ids={"subject": ids}), common, visit)
-    past = History(base, panel.time)
-    regime_past = panel.from_start(past)
-    later = visit >= panel.lead
-    arms: list[dict[str, Column]] = [{}]
-    if arm is not None:
-        rows = np.unique(frame[arm].binary(), return_index=True)[1]
-        arms = [{arm: frame[arm].take(np.full(visits, row))} for row in rows]
-
-    designs, strata = [], []
-    for assigned in arms:
-        for regime, plan in regimes.items():
-            world = under(base, {**assigned, **plan}, visit)
-            if model.where is not None and not condition(world, model.where, past)[later].all():
-                raise DataError(
-                    f"Under the regime {regime!r}, the hazard model's condition "
-                    f"{model.where.text!r} fails at some visit, so the hazard is unknown there. "
-                    "Set its columns in the regime; to select subjects, filter the data instead."
-                )
-            world_rows = panel.for_design(world, visit, model.formula)
-            design = hazard.design.on(world_rows, regime_past)[later]
-            if not np.isfinite(design).all():
-                raise DataError(
-                    f"{model.formula.text!r} is not finite under the regime {regime!r}."
-                )
-            designs.append(design)
-            strata.append(hazard.keys.get_indexer(group_keys(world.take(later), model.by)))
-    shape = (len(arms), len(plans), len(panel.visits), len(examples))
-    design, stratum = np.reshape(designs, (*shape, -1)), np.reshape(strata, shape)
-
-    for one, other in zip(*np.triu_indices(len(plans), 1), strict=True):
+    worlds = Worlds(panel, hazard, list(regimes.values()), arm)
+    found = [
+        [worlds({**assigned, **plan}, f"the regime {name!r}") for name, plan in regimes.items()]
+        for assigned in worlds.arms
+    ]
+    design, stratum = (np.array([[pair[k] for pair in row] for row in found]) for k in (0, 1))
+    for one, other in zip(*np.triu_indices(len(regimes), 1), strict=True):
         if all(np.array_equal(x[:, one], x[:, other]) for x in (design, stratum)):
             names = list(regimes)
             raise DataError(
                 f"The hazard model cannot tell the regimes {names[one]!r} and {names[other]!r} "
                 "apart. Put the columns that they differ in into its formula, or into by=."
             )
+    return Scenarios(worlds.kind, design, predictable(hazard, design, stratum), worlds.warnings)
+
+
+def predictable(hazard: GroupedDesign, design: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    """The strata of some rows, with -1 where a stratum's data do not determine the hazard."""
+    stratum = stratum.copy()
     for number, group in enumerate(hazard.groups):
         mine = stratum == number
         known = estimable(hazard.design.matrix[group.rows], group.kept, design[mine])
         stratum[mine] = np.where(known, number, -1)
-    return Scenarios(kind, design, stratum, warnings)
+    return stratum
 
 
 def _other_columns(

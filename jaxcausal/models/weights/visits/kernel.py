@@ -24,8 +24,8 @@ class Factors(eqx.Module):
     divide: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, panel: Panel, parts: Sequence[GroupedDesign]) -> "Factors":
-        return cls(Regressions.of(panel, parts), parts[0].role == "denominator")
+    def of(cls, panel: Panel, parts: Sequence[GroupedDesign], columns: int = 0) -> "Factors":
+        return cls(Regressions.of(panel, parts, columns), parts[0].role == "denominator")
 
     def __call__(self, grid: Array, subjects: Array) -> tuple[Array, tuple[GlmFit, Array]]:
         """The flat grid times these factors; and the fits, with their factors by row."""

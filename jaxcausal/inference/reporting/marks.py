@@ -1,0 +1,40 @@
+"""The measured covariates, marked along the axis of a sensitivity parameter."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .axes import text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_APART = 0.035  # of the axis: the room that a name needs
+
+
+def mark_covariates(ax: "Axes", marks: pd.DataFrame, over: Sequence[str]) -> "Axes":
+    """A tick for each value in a table from `calibrate`. Of those that crowd, the strongest are
+    named."""
+    for name, which in zip(over, "xy", strict=False):
+        low, high = sorted(getattr(ax, f"get_{which}lim")())
+        values = marks.filter(items=[name, f"opposite_{name}"]).stack().dropna()
+        values = values[values.between(low, high)]
+        named: list[float] = []
+        for (covariate, _), value in values.iloc[np.argsort(-values.abs().to_numpy())].items():
+            crowded = any(abs(value - other) < _APART * (high - low) for other in named)
+            line = ax.axvline if which == "x" else ax.axhline
+            line(value, 0, 0.015 if crowded else 0.03, color="black", linewidth=0.8)
+            if not crowded:
+                named.append(value)
+                _name(ax, which, value, text(covariate))
+    return ax
+
+
+def _name(ax: "Axes", which: str, value: float, name: str) -> None:
+    if which == "x":
+        place = ax.get_xaxis_transform()
+        ax.text(value, 0.04, name, transform=place, rotation=90, ha="center", va="bottom", size=8)
+    else:
+        ax.text(0.04, value, name, transform=ax.get_yaxis_transform(), va="center", size=8)
