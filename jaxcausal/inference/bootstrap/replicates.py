@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...errors import warn
 from ...options import check_choice, check_count
+from ...runtime.hoisting import hoisted
 from ...runtime.runner import Stage, run_lanes
 from ...runtime.status import Status
 from ..analysis import Analysis, Evaluation
@@ -18,6 +20,7 @@ from .draws import Part, Replicates
 from .resampling import Resampler, key_for, seed_words
 
 _POINTS_AT_ONCE = 128
+_LARGE = 1 << 14  # numbers in a replicate; with more, a curve's points are taken one at a time
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,8 @@ def refit_stage(full: Evaluation, points: Sequence[Evaluation]) -> Stage:
     """From a replicate's weights to its terms and status at each point."""
     if len(points) == 1:
         return Stage(_refit, (full.warm_kernel, points[0].assumptions))
-    blocks = -(-len(points) // _POINTS_AT_ONCE)
+    at_once = 1 if full.analysis.kernel.footprint() > _LARGE else _POINTS_AT_ONCE
+    blocks = -(-len(points) // at_once)
     order = np.minimum(np.arange(blocks * -(-len(points) // blocks)), len(points) - 1)
     grid = {name: np.stack([p.assumptions[name] for p in points]) for name in full.assumptions}
     # An assumption that stays put is kept out of the map, and with it all that depends on no other.
@@ -170,7 +174,11 @@ def _refit_over(shared: tuple[Kernel, Mapping, Mapping, Array, tuple], weights: 
     def point(given: tuple[Mapping, Array]) -> tuple[Array, Array]:
         return kernel(weights, {**fixed, **given[0]})[:2]
 
-    values, status = lax.map(jax.vmap(point, out_axes=(1, 0)), (moving, order))
+    if order.shape[1] == 1:
+        grid = jax.tree.map(jnp.ravel, (moving, order))
+        values, status = lax.map(hoisted(point, jax.tree.map(lambda x: x[0], grid)), grid)
+    else:
+        values, status = lax.map(jax.vmap(point, out_axes=(1, 0)), (moving, order))
     values, once = values.swapaxes(0, 1).reshape(len(steady), -1), np.array(steady)
     return (values[~once], values[once, :1]), status.ravel()
 

@@ -35,6 +35,7 @@ from ..glm.setup import prepare
 _NEGLIGIBLE = 1e-9  # odds below this are a separated model's, on their way to 0
 _IMBALANCE = 1e-15  # squared, of the totals, in the covariates' standard deviations
 _SECANT_STEPS = 30
+_PRECISION = 1e3  # Newton's method stops as it would with this many rows
 
 
 class Cell(NamedTuple):
@@ -92,37 +93,39 @@ class Tilts(eqx.Module):
     ) -> tuple[Array, Array]:
         """The factor exp(x'd + gamma y) on the odds, which is 1 outside the cells; and a status."""
 
-        def cell(item: tuple[_Regression, Array]) -> tuple[Array, Array]:
-            (problem, places, y, constant, trend), gamma = item
-            weights = jnp.asarray(sizes).at[places].get(mode="fill", fill_value=0)
-            counted = weights > 0
+        def cell(item: tuple[_Regression, Array, Array, Array | None]) -> tuple[Array, Array]:
+            (problem, _, y, constant, trend), gamma, weights, inverse = item
             # The start takes out the outcome's trend in x, and keeps the total of the odds.
-            rest, total = detached((gamma * (y - problem.design @ trend), jnp.sum(weights)))
-            shares = detached(weights) / jnp.where(total > 0, total, 1.0)
-            level = jnp.where(total > 0, jax.nn.logsumexp(rest, b=shares), 0.0)
+            rest, shares = detached((gamma * (y - problem.design @ trend), weights))
+            level = jnp.where(shares.any(), jax.nn.logsumexp(rest, b=shares), 0.0)
             start = -detached(gamma) * trend - level * constant
             problem = replace(problem, offset=gamma * y, start=start)
-            theta, status = _secant(problem, shares) if self.resampled else problem.fit(weights)[:2]
-            return jnp.exp(jnp.where(counted, problem.design @ theta + gamma * y, 0.0)), status
+            if inverse is None:
+                theta, status, *_ = problem.fit(weights * _PRECISION)
+            else:
+                theta, status = _secant(problem, weights, inverse)
+            return jnp.exp(jnp.where(weights > 0, problem.design @ theta + gamma * y, 0.0)), status
 
-        sizes = jnp.where(odds > _NEGLIGIBLE, counts * odds, 0.0)
+        # What does not depend on gamma comes first, so that the points of a curve can share it.
+        stack, sizes = self.regressions, jnp.where(odds > _NEGLIGIBLE, counts * odds, 0.0)
+        sizes = sizes.at[stack.places].get(mode="fill", fill_value=0)
+        totals = detached(jnp.sum(sizes, axis=1, keepdims=True))
+        weights = sizes / jnp.where(totals > 0, totals, 1.0)
+        inverses = lax.map(_first_inverse, (stack.problem, weights)) if self.resampled else None
         gammas = self.loadings @ jnp.stack([assumptions[name] for name in self.names])
-        tilts, statuses = lax.map(cell, (self.regressions, gammas))
+        tilts, statuses = lax.map(cell, (stack, gammas, weights, inverses))
         return tilts.ravel().at[self.slots].get(mode="fill", fill_value=1), first_failure(statuses)
 
-    def footprint(self) -> int:
-        cells, rows, columns = self.regressions.problem.design.shape
-        return len(self.slots) + (cells + 3) * rows + 3 * columns**2
+
+def _first_inverse(item: tuple[GlmProblem, Array]) -> Array:
+    """That of the Hessian at gamma = 0."""
+    problem, weights = item
+    hessian = problem.derivatives(jnp.zeros_like(problem.idle), weights)[1]
+    return invert_positive(hessian + jnp.diag(problem.idle + _NEGLIGIBLE / 10))
 
 
-def _secant(problem: GlmProblem, weights: Array) -> tuple[Array, Array]:
-    """d and a status by BFGS, and by Newton's method where that fails. `weights` sum to 1.
-
-    It starts from the Hessian at gamma = 0, which all the points of a curve share.
-    """
-    ridge = jnp.diag(problem.idle + _NEGLIGIBLE / 10)
-    flat = replace(problem, offset=None).derivatives(jnp.zeros_like(problem.idle), weights)[1]
-    inverse = invert_positive(flat + ridge)
+def _secant(problem: GlmProblem, weights: Array, inverse: Array) -> tuple[Array, Array]:
+    """d and a status by BFGS, and by Newton's method where that fails. `weights` sum to 1."""
 
     def score(theta: Array) -> Array:
         return problem.gradient(theta, weights)
@@ -143,7 +146,7 @@ def _secant(problem: GlmProblem, weights: Array) -> tuple[Array, Array]:
     theta, state = solver.run(first)
 
     def newton(_: tuple[Array, Array], given: tuple[GlmProblem, Array]) -> tuple[Array, Array]:
-        fit = given[0].fit(given[1])
+        fit = given[0].fit(given[1] * _PRECISION)
         return fit.theta, fit.status
 
     found = (theta, jnp.int32(Status.OK))
