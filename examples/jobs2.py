@@ -29,7 +29,10 @@ fit.plot(terms).figure.savefig("jobs2_effects.png", dpi=150)
 for name in ("weights", "balance", "positivity"):
     getattr(fit, f"plot_{name}")().figure.savefig(f"jobs2_{name}.png", dpi=150)
 
-# Confidence was not randomized. How much would hidden confounding move the effect?
-curve = fit.sensitivity(confounding=np.linspace(-2, 2, 21))
-curve.plot("risk_ratio[0]").figure.savefig("jobs2_sensitivity.png", dpi=150)
-print(f"\n{fit.worst_case('risk_ratio[0]', confounding=(-2, 2)).round(3)}")
+# Confidence was not randomized. How much would hidden confounding in one arm move the effect?
+fit = fit.allowing(hidden=jc.Confounding("confident", level=0, arm=1))
+marks = fit.calibrate("risk[1,0]", "hidden")
+print(f"\n{marks.round(3)}")
+curve = fit.sensitivity(hidden=np.linspace(-1, 1, 21))
+curve.plot("risk_ratio[0]", marks=marks).figure.savefig("jobs2_sensitivity.png", dpi=150)
+print(f"\n{fit.worst_case('risk_ratio[0]', hidden=(-1, 1)).round(3)}")

@@ -1,17 +1,21 @@
 """The time-dependent analysis of Rosenblum et al. (2007), on a simulated trial like MIRA.
 
 Women given diaphragms used condoms less. What would the diaphragm have done to HIV infection had
-condom use been the same in both arms? The trial's own data are not public.
+condom use been the same in both arms? And how far could hidden confounding, informative dropout
+or misreported condom use move that answer? The trial's own data are not public.
 
     python examples/mira.py          sandwich intervals
-    python examples/mira.py 10000    and the paper's bootstrap, which refits all 68 models each time
+    python examples/mira.py 10000    and the paper's bootstrap, which refits every model each time
 """
 
 import sys
 
+import matplotlib.pyplot as plt
+import numpy as np
+
 import jaxcausal as jc
 
-data, truth = jc.simulate.mira()
+data, truth = jc.simulate.mira(dropout=0.02)
 
 
 def past(*names):
@@ -44,11 +48,12 @@ fit = jc.longitudinal_direct_effect(
             where="sex == 1",
             **shared,
         ),
+        jc.WeightModel("stayed ~ arm + concurrent + partner_positive", numerator="1"),
     ],
     hazard=jc.HazardModel(
         "hiv ~ visit + site + past_mean(condom) + past_mean(sex)",
         by=["arm", "condom"],
-        where="sex == 1",
+        where="sex == 1 and stayed == 1",
     ),
     regimes={"never": {"condom": 0, "sex": 1}, "always": {"condom": 1, "sex": 1}},
 )
@@ -62,5 +67,35 @@ print(f"\n{caps[caps['term'] == 'risk_ratio[never]'].round(3).to_string(index=Fa
 for name in ("risks", "weights", "balance", "positivity", "followers"):
     getattr(fit, f"plot_{name}")().figure.savefig(f"mira_{name}.png", dpi=150)
 
+# The three threats that the paper names. Each is taken to act in one arm alone, since one that acts
+# alike in both largely cancels in a ratio.
+fit = fit.allowing(
+    hidden=jc.Confounding("condom", level=0, arm=1),
+    loss=jc.Confounding("stayed", arm=1),
+    boast=jc.Misreporting("condom", arm=0),
+)
+measured = {"Concurrency": "concurrent", "Partner's HIV": "partner_positive"}
+marks = fit.calibrate("risk[1,never]", "hidden", measured)
+print(f"\nA hidden confounder as strong as each of these would be:\n{marks.round(3)}")
+
+panels = {
+    "hidden": ("never", (-1, 1), "Hidden confounding", "Log odds ratio of condom use"),
+    "loss": ("never", (-1, 3), "Informative dropout", "Log odds ratio of leaving"),
+    "boast": ("always", (0, 0.2), "Misreported condom use", "Share of false reports"),
+}
+figure, axes = plt.subplots(1, 3, figsize=(12, 4.2), layout="constrained")
+for ax, (name, (regime, ends, title, meaning)) in zip(axes, panels.items(), strict=True):
+    curve = fit.sensitivity(**{name: np.linspace(*ends, 21 if sys.argv[1:] else 7)})
+    if sys.argv[1:]:
+        curve = curve.bootstrap(1000)
+    curve.plot(f"risk_ratio[{regime}]", marks=marks if name == "hidden" else None, ax=ax)
+    whom = "among controls" if name == "boast" else "if about to be infected, diaphragm arm"
+    ax.set(xlabel=f"{meaning}\n{whom}", ylabel=f"Risk ratio, {regime} using condoms")
+    ax.set_title(title, pad=36)
+    ax.spines[["top", "right"]].set_visible(False)
+figure.savefig("mira_threats.png", dpi=150)
+
 if sys.argv[1:]:
+    box = {"hidden": (-0.5, 0.5), "loss": (-1, 1)}
+    print(f"\n{fit.worst_case('risk_ratio[never]', **box).round(3)}")
     print(f"\n{fit.bootstrap(int(sys.argv[1]))}")

@@ -204,8 +204,13 @@ class Analysis:
         return replace(self, assumptions=assumptions, threats=named)
 
     def opening(self, names: Collection[str], *, resampled: bool = False) -> "Analysis":
-        """The analysis whose kernel reads these assumptions too; see `Vulnerable.allowing`."""
+        """The analysis whose kernel reads these assumptions too; see `Vulnerable.allowing`.
+
+        Full fits mostly wait for the compiler, so one threat opens all. Replicates get only theirs.
+        """
         opened = self.opened | (self.threats.keys() & set(names))
+        if opened != self.opened and not resampled:
+            opened = frozenset(self.threats)
         if opened == self.opened and not (opened and resampled):
             return self
         if (key := (frozenset(opened), resampled)) not in self._openings:

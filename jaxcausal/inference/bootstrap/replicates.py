@@ -38,7 +38,8 @@ class Plan:
 
 def resample(full: Evaluation, points: Sequence[Evaluation], plan: Plan) -> Replicates:
     """Refit at each point on the same resamples, starting the solvers from the full fit."""
-    full = full.opening(points[0].analysis.opened, resampled=True)
+    moved = {name for point in points for name, value in point.assumptions.items() if value != 0}
+    full = full.opening(moved, resampled=True)
     analysis = full.analysis
     check_choice("scheme", plan.scheme, ("multinomial", "bayesian"))
     strata = analysis.units.strata(plan.strata)

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "zorder": 1}
+_USUAL_WIDTH = 5.0  # of the axes in a new figure, in inches
 
 
 def new_axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
@@ -52,11 +53,12 @@ def log_axis(ax: "Axes", which: str) -> None:
 
 
 def legend(ax: "Axes", columns: int = 3) -> None:
-    """A legend above the axes, where it can cover no data."""
+    """A legend above the axes, where it can cover no data. Narrow axes get fewer columns."""
+    inches = ax.get_window_extent().width / ax.figure.dpi
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1.01),
-        ncols=columns,
+        ncols=int(np.clip(round(columns * inches / _USUAL_WIDTH), 1, columns)),
         frameon=False,
         fontsize="small",
         borderaxespad=0,

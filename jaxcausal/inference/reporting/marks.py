@@ -12,22 +12,27 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _APART = 0.035  # of the axis: the room that a name needs
+_STRIP = 0.3  # of the curve's height
 
 
 def mark_covariates(ax: "Axes", marks: pd.DataFrame, over: Sequence[str]) -> "Axes":
     """A tick for each value in a table from `calibrate`. Of those that crowd, the strongest are
     named."""
+    if len(over) == 1:  # a clear strip below the curve
+        scale = ax.yaxis.get_transform()
+        bottom, top = scale.transform(np.array(ax.get_ylim()))
+        ax.set_ylim(*scale.inverted().transform(np.array([bottom - _STRIP * (top - bottom), top])))
     for name, which in zip(over, "xy", strict=False):
         low, high = sorted(getattr(ax, f"get_{which}lim")())
         values = marks.filter(items=[name, f"opposite_{name}"]).stack().dropna()
         values = values[values.between(low, high)]
-        named: list[float] = []
+        taken: list[float] = []
         for (covariate, _), value in values.iloc[np.argsort(-values.abs().to_numpy())].items():
-            crowded = any(abs(value - other) < _APART * (high - low) for other in named)
+            crowded = any(abs(value - other) < _APART * (high - low) for other in taken)
             line = ax.axvline if which == "x" else ax.axhline
             line(value, 0, 0.015 if crowded else 0.03, color="black", linewidth=0.8)
+            taken.append(value)
             if not crowded:
-                named.append(value)
                 _name(ax, which, value, text(covariate))
     return ax
 

@@ -24,7 +24,7 @@ def calibrate(
     covariates: Sequence[str] | Mapping[str, Sequence[str]] | None,
 ) -> pd.DataFrame:
     place = position(analysis.terms, term)
-    analysis.check(parameter, analysis.assumptions.get(parameter, [0.0])[0])
+    check_choice("parameter", parameter, analysis.assumptions)
     threat = analysis.threats.get(parameter)
     if analysis.vulnerable is None or not isinstance(threat, Confounding):
         raise ValueError(

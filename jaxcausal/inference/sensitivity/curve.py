@@ -172,9 +172,9 @@ def trace(
 
 def _refutation(full: Evaluation, points: Sequence[Evaluation]) -> str:
     """A warning of the points at which misreporting leaves some terms with no possible value."""
-    analysis = points[0].analysis
-    shares = [k for k in analysis.threats if k in analysis.opened]
-    shares = [name for name in shares if isinstance(analysis.threats[name], Misreporting)]
+    analysis = full.analysis
+    shares = [name for name, threat in analysis.threats.items() if isinstance(threat, Misreporting)]
+    shares = [name for name in shares if any(point.assumptions.get(name) for point in points)]
     lost = np.array([np.isnan(p.values) & (p.status == Status.OK) for p in points])
     lost &= np.isfinite(full.values)
     if not shares or not lost.any():
