@@ -16,6 +16,7 @@ with _warnings.catch_warnings():
     from .inference.fit import Fit
     from .inference.pooling import Pooled, pool
     from .inference.sensitivity.curve import Curve
+    from .inference.sensitivity.fragility import Fragility
     from .inference.threats import Confounding, Misreporting
     from .methods.competing import CompetingRisksFit, principal_competing_risks
     from .methods.direct import (
@@ -61,6 +62,7 @@ __all__ = [
     "EstimationError",
     "EstimationWarning",
     "Fit",
+    "Fragility",
     "Glm",
     "HazardModel",
     "Incidence",

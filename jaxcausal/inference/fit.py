@@ -16,8 +16,9 @@ from .bootstrap.result import Bootstrap
 from .estimator import Estimator
 from .reporting import plots
 from .reporting.display import Displayed, Page
-from .sensitivity import search
+from .sensitivity import extremes, search
 from .sensitivity.curve import Curve, trace
+from .sensitivity.fragility import Fragility, fewest_units
 from .transforming import transformed
 
 if TYPE_CHECKING:
@@ -194,9 +195,21 @@ class Fit(Displayed):
 
         Give each parameter a range `(low, high)`, or a number to hold it there. The rows are
         "minimum" and "maximum"; the columns are the parameters and those of `summary`. `of`
-        names the column that is made extreme.
+        names the column that is made extreme. A few parameters are scanned on a grid. Many are
+        searched by gradients from several starts, which can miss a narrow extreme.
         """
-        return search.worst_case(self._analysis, term, box, of, level)
+        return extremes.worst_case(self._found, term, box, of, level)
+
+    def fragility(
+        self, term: str, *, of: str = "estimate", null: float | None = None, level: float = 0.95
+    ) -> Fragility | None:
+        """The fewest units whose removal takes a term across `null`, or None if none is found.
+
+        Units are ranked by the derivative in their weight, removed in turn and ranked again, and
+        the result is confirmed by a refit (Broderick, Giordano and Meager 2020, arXiv:2011.14999).
+        So that many are enough, though fewer may be. `of` and `null` are as in `tipping_point`.
+        """
+        return fewest_units(self._found, term, of, null, level)
 
     def plot(
         self,
