@@ -1,28 +1,25 @@
-"""Searches over the sensitivity parameters: tipping points and worst cases.
+"""The value of a sensitivity parameter at which a conclusion tips.
 
-Both scan a grid first, since a curve need not be monotone, and then refine. They reuse the
-fit's own compiled function.
+The search scans a grid first, since a curve need not be monotone, and then refines. It reuses
+the fit's own compiled function.
 """
 
-import itertools
-from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import optimize
 
-from ...errors import EstimationError, warn
-from ...options import check_choice, check_level, nearest
+from ...errors import warn
+from ...options import check_choice, check_level
 from ..analysis import Analysis
 from ..terms import position
 
-_COLUMNS = ("estimate", "conf_low", "conf_high")
+COLUMNS = ("estimate", "conf_low", "conf_high")
 _SCAN = 41
 _HALVINGS = 10  # of a step of the scan that may hide a crossing
 _EDGE_HALVINGS = 20
-_SCAN_BY_DIMENSION = {1: 21, 2: 9, 3: 5}
+_FLAT_WITHIN = 1e-9
 
 
 class _Axis:
@@ -43,6 +40,11 @@ class _Axis:
         place = self.first + share * (self.last - self.first)
         return float(np.tan(place) if self.folded else place)
 
+    def share(self, value: float) -> float:
+        """The inverse of `at`, for the nearest value in the range."""
+        place = np.arctan(value) if self.folded else value
+        return float(np.clip((place - self.first) / (self.last - self.first), 0, 1))
+
     def stretch(self, share: float) -> float:
         """The derivative of `at`, or 0 at infinity."""
         slope = (self.last - self.first) * (1 + self.at(share) ** 2 if self.folded else 1)
@@ -58,7 +60,7 @@ def tipping_point(
     of: str,
     level: float,
 ) -> float | None:
-    check_choice("of", of, _COLUMNS)
+    check_choice("of", of, COLUMNS)
     check_level(level)
     place, axis = position(analysis.terms, term), _Axis(analysis, parameter, within)
     target = analysis.terms[place].null if null is None else null
@@ -100,9 +102,21 @@ def tipping_point(
             f"{of} of {term} does not exist for some {parameter} between {missing[0]:g} and "
             f"{missing[-1]:g}. It does not tip anywhere else in the range."
         )
+    if not roots and _flat(gaps, target):
+        warn(
+            f"{of} of {term} does not depend on {parameter} between {axis.low:g} and "
+            f"{axis.high:g}, so the lack of a tipping point is no sign of robustness. Choose a "
+            "term or a parameter that the assumption bears on."
+        )
     own = np.clip(analysis.assumptions[parameter].value, axis.low, axis.high)
     distance = (lambda x: abs(x - own)) if np.isfinite(own) else (lambda x: -np.sign(own) * x)
     return min((axis.at(root) for root in roots), key=distance, default=None)
+
+
+def _flat(gaps: np.ndarray, target: float) -> bool:
+    """Whether a scan is the same, but for rounding, wherever it has an answer."""
+    values = gaps[~np.isnan(gaps)] + target
+    return len(values) > 1 and np.allclose(values, values[0], rtol=_FLAT_WITHIN, atol=0)
 
 
 def _may_hide_a_crossing(gaps: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -117,56 +131,3 @@ def _may_hide_a_crossing(gaps: np.ndarray, values: np.ndarray, slopes: np.ndarra
         before, after = padded[:-2] / gaps, padded[2:] / gaps
         near = (np.fmin(before, after) >= 1) & (np.fmax(before, after) > 1.1)
     return pole | near[:-1] | near[1:]
-
-
-def worst_case(
-    analysis: Analysis, term: str, box: Mapping[str, Any], of: str, level: float
-) -> pd.DataFrame:
-    check_choice("of", of, _COLUMNS)
-    place = position(analysis.terms, term)
-    held = {name: analysis.check(name, value) for name, value in box.items() if np.ndim(value) == 0}
-    axes = {name: _Axis(analysis, name, ends) for name, ends in box.items() if name not in held}
-    if not axes:
-        raise ValueError(
-            f"Give a sensitivity parameter a range (low, high). {nearest('', analysis.assumptions)}"
-        )
-
-    def visit(shares: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
-        """The summary's row there, and the estimate's gradient."""
-        pairs = list(zip(axes.items(), shares, strict=True))
-        values = held | {name: axis.at(share) for (name, axis), share in pairs}
-        point = analysis.evaluate(**values)
-        row = values | {name: column[place] for name, column in point.columns(level).items()}
-        slopes = [point.slopes[name][place] * axis.stretch(share) for (name, axis), share in pairs]
-        return row, np.nan_to_num(slopes, posinf=0, neginf=0)
-
-    side = np.linspace(0, 1, _SCAN_BY_DIMENSION.get(len(axes), 3))
-    grid = np.array(list(itertools.product(side, repeat=len(axes))))
-    heights = np.array([visit(shares)[0][of] for shares in grid])
-    if np.isnan(heights).all():
-        raise EstimationError(f"{of} of {term} does not exist anywhere in the box.")
-    if np.isnan(heights).any():
-        warn(f"{of} of {term} does not exist in part of the box; the extremes are over the rest.")
-    finite = heights[np.isfinite(heights)]
-    size = (np.ptp(finite) if finite.size else 0.0) or 1.0
-
-    def extreme(sign: float) -> dict[str, float]:
-        def objective(shares: np.ndarray) -> Any:
-            row, gradient = visit(shares)
-            value = np.nan_to_num(sign * row[of] / size, nan=1e10, posinf=1e10, neginf=-1e10)
-            return (value, sign * gradient / size) if of == "estimate" else value
-
-        starts = grid[np.argsort(sign * heights)[:3]]
-        options = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 50}
-        bounds = [(0, 1)] * len(axes)
-        ends = [
-            optimize.minimize(
-                objective, start, jac=of == "estimate", bounds=bounds, options=options
-            ).x
-            for start in starts
-        ]
-        rows = [visit(shares)[0] for shares in (starts[0], *ends)]
-        return rows[np.nanargmin([sign * row[of] for row in rows])]
-
-    index = pd.Index(["minimum", "maximum"], name="extreme")
-    return pd.DataFrame([extreme(1.0), extreme(-1.0)], index=index)
