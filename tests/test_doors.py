@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from jax.sharding import Mesh
 
@@ -57,6 +58,23 @@ def test_data_of_about_the_same_size_compile_nothing(door):
         refits = [door(data).summary()["estimate"] for data in others]
     assert seen == []
     assert not any(np.allclose(refit, estimates) for refit in refits)
+
+
+@each_door
+@pytest.mark.filterwarnings("ignore::jaxcausal.EstimationWarning")
+def test_a_fragility_refit_is_the_fit_without_those_units(door):
+    fit, data, of = door.fit.small_sample(), door.data, "conf_high"
+    term = (fit._analysis.headline or fit.estimates.index)[0]
+    row = fit.summary().loc[term]
+    null = row[of] - 0.2 * row["std_error"]
+    found = fit.fragility(term, of=of, null=null)
+
+    def without(units):
+        gone = (data[door.subject] if door.subject else data.index).isin(units)
+        return door(data[~gone]).small_sample().summary()
+
+    assert found.summary().loc[term, of] <= null < without(found.units[:-1]).loc[term, of]
+    pd.testing.assert_frame_equal(found.summary(), without(found.units), rtol=1e-6, atol=1e-8)
 
 
 _UNTOUCHED = """
