@@ -15,7 +15,7 @@ from .frame import Data, Levels, Missing, read
 from .rounding import tie, widen
 from .source import Source
 
-_DAYS = {"days": 1.0, "weeks": 7.0, "years": 365.25}
+DAYS = {"days": 1.0, "weeks": 7.0, "years": 365.25}
 
 
 def split_follow_up(
@@ -47,13 +47,13 @@ def split_follow_up(
     Returns:
         A new pandas frame in the caller's order. Other columns and the index are repeated.
     """
-    check_choice("unit", unit, _DAYS)
+    check_choice("unit", unit, DAYS)
     source = Source(data)
     for name in {period, time} & set(source.names):
         raise DataError(f"The data already have a column {name!r}. Choose another name for it.")
     table = source.table.copy()
     for name in (start, stop):
-        if (dates := _dates(source.get(name))) is not None:
+        if (dates := as_dates(source.get(name))) is not None:
             table[name] = dates.array
     dated = all(types.is_datetime64_any_dtype(table.get(name)) for name in (start, stop))
     if not isinstance(at, str | datetime.date | np.datetime64 if dated else Real) or pd.isna(at):
@@ -63,7 +63,7 @@ def split_follow_up(
     numeric = table.copy()
     if dated:
         for name in (start, stop):
-            numeric[name] = (table[name] - cut) / pd.Timedelta(days=_DAYS[unit])
+            numeric[name] = (table[name] - cut) / pd.Timedelta(days=DAYS[unit])
     roles = {"start": start, "stop": stop, "events": events}
     frame = read(numeric, roles, levels=levels, missing=missing)
     origin = 0 if dated else cut
@@ -88,7 +88,7 @@ def split_follow_up(
     return pieces
 
 
-def _dates(column: Any) -> pd.Series | None:
+def as_dates(column: Any) -> pd.Series | None:
     """The column as pandas' own dates, if it holds dates of any kind."""
     if not isinstance(column, pd.Series) or isinstance(column.dtype, pd.DatetimeTZDtype):
         return None

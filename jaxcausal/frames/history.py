@@ -13,6 +13,8 @@ from ..options import check_count, few
 from .frame import Frame
 from .units import constant_within
 
+_IRREGULAR_ABOVE = 3  # rows with the gaps filled, for each row given
+
 
 class History:
     """All arrays by row are in the frame's own order.
@@ -38,7 +40,9 @@ class History:
         self.refuse(
             step > 1,
             f"Column {visit!r} skips a visit",
-            "Add a row for each missed visit, or end the subject's rows before the gap.",
+            irregular(step, len(self.visits))
+            or "Add a row for each missed visit, as jc.fill_missed_visits does, or end the "
+            "subject's rows before the gap.",
         )
 
     def asking(self, name: Any, rows: np.ndarray) -> "History":
@@ -83,6 +87,17 @@ class History:
         means = np.empty(len(self.order))
         means[self.order] = by_spell.cumsum() / (by_spell.cumcount() + 1)
         return self.lag(means, k)
+
+
+def irregular(steps: np.ndarray, visits: int) -> str:
+    """Advice, if rows that are so many `steps` of the schedule apart seem to follow none."""
+    if steps.sum() <= _IRREGULAR_ABOVE * len(steps):
+        return ""
+    return (
+        f"The times look irregular: there are {visits:,} different ones, and a row at each turns "
+        f"{len(steps):,} rows into {steps.sum():,}. jc.person_periods carries such measurements "
+        "into periods of one schedule."
+    )
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import DataError, warn
 from ..options import check_count, few
 from .frame import Data, Frame, Levels, read
-from .history import History
+from .history import History, irregular
 from .rounding import tie, widen
 from .source import Source
 from .tidy import tidy
@@ -51,6 +51,9 @@ def fill_missed_visits(
             f"Column {time!r} repeats a visit, for subject "
             f"{few(names[i] for i in np.unique(who[steps == 0]))}. Keep one row for each visit."
         )
+
+    if visits is None and (advice := irregular(steps, len(schedule))):
+        warn(advice)
 
     rows = np.repeat(np.arange(len(order)), steps)
     since = np.arange(len(rows)) - (np.cumsum(steps) - steps)[rows]
@@ -169,7 +172,8 @@ def _schedule(
     if column.ordered or not np.issubdtype(schedule.dtype, np.number):
         raise DataError(f"visits is for a column {time!r} of numbers, and must list numbers.")
     planned, times = np.split(tie(np.append(widen(schedule), column.numbers())), [len(schedule)])
-    column.refuse(~np.isin(times, planned), "visits off the schedule", "Add them to visits=.")
+    remedy = "Add them to visits=, or for irregular times use jc.person_periods."
+    column.refuse(~np.isin(times, planned), "visits off the schedule", remedy)
     return np.searchsorted(planned, times), pd.Series(schedule)
 
 
