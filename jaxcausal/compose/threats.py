@@ -116,6 +116,14 @@ class WeightedMethod(Vulnerable):
                 "level is that of staying in the study, and may be left out."
             )
 
+    def bears_on(self, threat: Threat, arm: Any, level: Any) -> bool:
+        return threat.arm in (None, arm)
+
+    def outcome_unit(self, column: str) -> float:
+        outcome = self.modelled[column].outcome
+        seen = outcome[~np.isnan(outcome)]
+        return 1.0 if np.isin(seen, (0, 1)).all() else float(seen.std()) or 1.0
+
     def tilts(self, threats: Mapping[str, Threat], resampled: bool) -> dict[str, Tilts]:
         """By column."""
         by_column: dict[str, dict[str, Confounding]] = {}
@@ -147,11 +155,16 @@ class Allowance(eqx.Module):
     tilts: dict[str, Tilts] = eqx.field(default_factory=dict)  # by the name of the model
     misreports: Misreports | None = None
 
-    def tilt(self, s: Sample, name: str, fit: FittedGlm, assumptions: Assumptions) -> ArrayLike:
-        """For `weigh`: the factor on each row's odds under that model."""
+    def tilt(
+        self, s: Sample, name: str, fit: FittedGlm, assumptions: Assumptions, weights: ArrayLike = 1
+    ) -> ArrayLike:
+        """For `weigh`: the factor on each row's odds under that model.
+
+        `weights` multiply the sample's own in the equation for d.
+        """
         if name not in self.tilts:
             return 1.0
-        tilt, status = self.tilts[name](s.weights, odds_against(fit), assumptions)
+        tilt, status = self.tilts[name](s.weights * weights, odds_against(fit), assumptions)
         s._statuses.append(status)
         return tilt
 
@@ -187,6 +200,16 @@ class PointMethod(WeightedMethod):
             )
         if len(self.modelled[self.column].levels) != 2:
             raise ValueError(f"Misreporting needs two levels, and {self.column!r} has more.")
+
+    def bears_on(self, threat: Threat, arm: Any, level: Any) -> bool:
+        if threat.column != self.column:  # missing outcomes, whose arms are the levels
+            return threat.arm in (None, level)
+        own = (
+            self.modelled[self.column].levels[1]
+            if isinstance(threat, Misreporting)
+            else threat.level
+        )
+        return threat.arm in (None, arm) and own in (None, level)
 
     def allowing(self, kernel: Kernel, threats: Mapping[str, Threat], resampled: bool) -> Kernel:
         assert isinstance(kernel, Composed)

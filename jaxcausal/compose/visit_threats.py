@@ -76,7 +76,7 @@ class VisitMethod(WeightedMethod):
                 return part
             formula = part.model.numerator if part.role == "numerator" else part.model.formula
             assert formula is not None
-            if not set(covariates) & set(formula.predictors):
+            if not set(covariates) & {*formula.predictors, *part.model.by}:
                 return part
             return grouped_design(self.panel, part.model.without(covariates), part.role)
 

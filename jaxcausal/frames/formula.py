@@ -135,9 +135,9 @@ class Formula:
 
 
 def without_columns(text: str, columns: Collection[str]) -> str:
-    """A formula or a right-hand side, without the terms that read any of the columns.
+    """A formula or a right-hand side, without the factors that read any of the columns.
 
-    If it loses a term it has an intercept, for which that term may have stood.
+    The rest of an interaction stays, and so does an intercept: a lost term may have stood for them.
     """
     formula = Formula(text, response=has_outcome(text))
     if not set(columns) & set(formula.predictors):
@@ -149,9 +149,8 @@ def without_columns(text: str, columns: Collection[str]) -> str:
         return factor.text if isinstance(factor.tree, ast.Call) else f"I({factor.text})"
 
     terms = [[formula.factors.get(factor.expr) for factor in t.factors] for t in formula.terms]
-    read = [[factor for factor in factors if factor is not None] for factors in terms]
-    kept = [fs for fs in read if fs and not any(set(f.columns) & set(columns) for f in fs)]
-    right = " + ".join(["1", *(":".join(map(written, factors)) for factors in kept)])
+    kept = [[f for f in factors if f and not set(f.columns) & set(columns)] for factors in terms]
+    right = " + ".join(["1", *(":".join(map(written, factors)) for factors in kept if factors)])
     return right if formula.response is None else f"{_sides(text)[0]} ~ {right}"
 
 

@@ -24,11 +24,12 @@ from .call import Call, current_call
 from .kernel import Assumptions, Kernel, Result
 from .names import name_index, told_apart
 from .terms import Term, position
-from .threats import Misreporting, Threat, Vulnerable
+from .threats import Confounding, Misreporting, Threat, Vulnerable
 
 # Arguments and columns of the sensitivity results, which a parameter's name would collide with.
 _RESERVED = {"level", "of", "term", "estimate", "std_error", "conf_low", "conf_high", "slope"}
 _RESERVED |= {"band_low", "band_high"}
+_REACH = 10.0
 _PULLBACK_NUMBERS = 1 << 24  # how many numbers the reverse passes may hold at a time
 
 
@@ -172,6 +173,12 @@ class Analysis:
             allowed = "a finite number" if wide else f"a number from {low:g} to {high:g}"
             raise ValueError(f"{name} must be {allowed}; got {value!r}.")
         return float(number)
+
+    def reach(self, name: str) -> float:
+        """How far from its own value a search takes a sensitivity parameter, unless told."""
+        if self.vulnerable is None or not isinstance(threat := self.threats.get(name), Confounding):
+            return _REACH
+        return _REACH / min(self.vulnerable.outcome_unit(threat.column), 1.0)
 
     def assuming(self, **changes: float) -> dict[str, AnyArray]:
         """The kernel's assumptions: the fit's own, but for `changes`."""

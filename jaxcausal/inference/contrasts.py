@@ -7,12 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import expit, logit
 
 from ..options import few
 from ..runtime.safe import ratio
 from . import intervals
 from .analysis import Evaluation
 from .terms import Term, term_name
+from .threats import Misreporting
 
 _ITSELF, _RATIO, _DIFFERENCE = range(3)
 _ROUNDING = 1e-9  # a fitted risk this near to 0 or 1 is on its way there
@@ -54,8 +56,8 @@ class Report:
         """With the scales that suit the means of this outcome."""
         return cls("logit" if binary else "identity", "log" if y.min() >= 0 else "identity")
 
-    def add(self, name: str, place: int, scale: str = "identity") -> None:
-        self.terms.append(Term(name, scale))
+    def add(self, name: str, place: int, scale: str = "identity", cell: Any = None) -> None:
+        self.terms.append(Term(name, scale, cell=cell))
         self._rows.append((_ITSELF, place, place))
 
     def add_risks(
@@ -88,7 +90,8 @@ class Report:
                     self._rows.append((kind, top, bottom))
 
         for (a, c), place in np.ndenumerate(places):
-            self.add(name("risk", *rows[a], *columns[c]), int(place), self._risk_scale)
+            cell = (arms[a] if arms else None, levels[c]) if levels else None
+            self.add(name("risk", *rows[a], *columns[c]), int(place), self._risk_scale, cell)
         if arms:
             compare("risk", [(at, places[1, c], places[0, c]) for c, at in enumerate(columns)])
         later = [(a, c) for a, c in np.ndindex(places.shape) if c]
@@ -98,7 +101,7 @@ class Report:
     def add_means(self, places: Sequence[int], levels: Sequence[Any], *group: Any) -> None:
         """A mean at each level, and each later level's difference from and ratio to the first."""
         for place, level in zip(places, levels, strict=True):
-            self.add(term_name("mean", *group, level), place, self._risk_scale)
+            self.add(term_name("mean", *group, level), place, self._risk_scale, (None, level))
         kinds = ((_DIFFERENCE, "difference", "identity"), (_RATIO, "ratio", self._ratio_scale))
         for kind, stem, scale in kinds:
             for place, level in zip(places[1:], levels[1:], strict=True):
@@ -137,6 +140,8 @@ class EdgeLimits:
         low, high = intervals.wald(found.analysis.terms, values, found.errors, level)
         edge = self._edges(values)
         reach = 1 - ((1 - level) / 2) ** (1 / self._sizes)
+        for place in np.flatnonzero(edge):
+            reach[place] = _under_threats(found, int(place), reach[place])
         # Unnormalised and doubly robust estimates can leave [0, 1], and with it the logit scale.
         outside = (self._kind == _ITSELF) & ((values < 0) | (values > 1))
         reach = np.where(edge, reach, intervals.critical_value(level) * found.errors)
@@ -170,3 +175,21 @@ class EdgeLimits:
         if (outside := (self._kind == _ITSELF) & ((values < 0) | (values > 1))).any():
             messages.append(f"{few(names[outside])} lies outside [0, 1]. Check the weights.")
         return messages
+
+
+def _under_threats(found: Evaluation, place: int, reach: float) -> float:
+    """How far a risk of 0 or 1 may be from there, given the threats that bear on it.
+
+    They cannot move its estimate, but can move any risk within its limits. Confounding changes the
+    odds by at most its own odds ratio, and a misreported share m stretches it by 1 / (1 - m).
+    """
+    analysis, away = found.analysis, 1 - 2 * found.values[place]
+    cell, shift, share = analysis.terms[place].cell, 0.0, 0.0
+    for name, threat in analysis.threats.items():
+        size = float(found.assumptions.get(name, 0.0))
+        if size and cell and analysis.vulnerable and analysis.vulnerable.bears_on(threat, *cell):
+            if isinstance(threat, Misreporting):
+                share += size
+            else:
+                shift += max(away * size, 0.0)
+    return expit(logit(reach) + shift) / max(1 - share, reach) if shift or share else reach

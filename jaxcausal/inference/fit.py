@@ -194,13 +194,14 @@ class Fit(Displayed):
 
         `of` is "estimate", "conf_low" or "conf_high". `null` is by default 1 for a term on the log
         scale and otherwise 0. `within` is by default the parameter's range, cut to 10 beyond 0
-        and the fit's own value. Of several crossings, this is the nearest to that value. A spike
-        narrower than a fortieth of the range can be missed.
+        and the fit's own value; for `Confounding`, to 10 per standard deviation of a continuous
+        outcome if that is more. Of several crossings, this is the nearest to the fit's own value. A
+        spike narrower than a fortieth of the range can be missed.
         """
         if within is None:
             own, low, high = self._analysis.assumptions.get(parameter, (0, -10, 10))
-            own = own if np.isfinite(own) else 0
-            within = (max(low, min(own, 0) - 10), min(high, max(own, 0) + 10))
+            own, reach = own if np.isfinite(own) else 0, self._analysis.reach(parameter)
+            within = (max(low, min(own, 0) - reach), min(high, max(own, 0) + reach))
         return search.tipping_point(self._analysis, term, parameter, within, null, of, level)
 
     def calibrate(
@@ -215,7 +216,7 @@ class Fit(Displayed):
         Its row has that `estimate` of the term; under the parameter's name, the value that brings
         this fit to the same estimate; and under "opposite_" and that name, the value that moves it
         as far the other way, as a further confounder like this one would require. A value is NaN
-        if there is none within 10 of the fit's own. `Curve.plot` takes the table as `marks`.
+        outside `tipping_point`'s default range. `Curve.plot` takes the table as `marks`.
 
         Args:
             covariates: By default, each one in the column's weight model. A dict names groups to

@@ -43,6 +43,7 @@ class Term:
     steady: bool = False  # whether it depends on no sensitivity parameter
     against: Hashable = None  # what else fixes its meaning, such as a reference level from the data
     lengthened: bool = False  # whether its name needed more than six digits to differ from another
+    cell: tuple[Hashable, Hashable] | None = None  # the arm and level of a risk that is weighted
 
     @property
     def null(self) -> float:

@@ -69,6 +69,14 @@ class Vulnerable(ABC):
         """
 
     @abstractmethod
+    def bears_on(self, threat: Threat, arm: Any, level: Any) -> bool:
+        """Whether it may move the risk in that arm (or None) and at that level or regime."""
+
+    @abstractmethod
+    def outcome_unit(self, column: str) -> float:
+        """1 for a binary outcome, and otherwise its standard deviation."""
+
+    @abstractmethod
     def covariates(self, column: str) -> list[str]:
         """The measured confounders in the weight model of that column."""
 

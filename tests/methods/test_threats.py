@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import jaxcausal as jc
 from bench import threatened
@@ -176,6 +177,31 @@ def test_leaving_a_column_out_keeps_every_other_term(data):
     assert_allclose(*(np.sort(fit.estimates) for fit in fits))
 
 
+def test_leaving_out_a_factor_of_cells_keeps_the_other():
+    assert without_columns("y ~ 0 + C(arm):C(site) + age", ["site"]) == "y ~ 1 + `age` + C(arm)"
+
+
+@pytest.mark.filterwarnings("ignore::jaxcausal.EstimationWarning")
+def test_the_limit_of_a_risk_with_no_events_follows_the_threats(data):
+    spared = (data["arm"] == 0) | (data["use"] == 0)
+    fit = analyse(data.assign(y=data["y"] * ~spared)).allowing(**THREATS)
+    usual, moved = fit.summary()["conf_high"], at(fit, hidden=3, boast=0.5)["conf_high"]
+    odds = usual["risk[1,0]"] / (1 - usual["risk[1,0]"]) * np.exp(3)
+    assert_allclose(moved["risk[1,0]"], odds / (1 + odds))
+    assert_allclose(moved["risk[0,1]"], 2 * usual["risk[0,1]"])
+    assert moved["mediator_ratio[1,1]"] == np.inf
+    assert moved[["risk[0,0]", "itt_risk[0]"]].equals(usual[["risk[0,0]", "itt_risk[0]"]])
+
+
+def test_the_searches_reach_as_far_for_an_outcome_in_small_units():
+    data = jc.simulate.mediated_trial(outcome="continuous").data
+    usual, small = (analyse(data.assign(y=data["y"] * unit)) for unit in (1, 1e-3))
+    null = at(usual, confounding=0.8)["estimate"]["risk[1,0]"]
+    assert_allclose(small.tipping_point("risk[1,0]", "confounding", null=null * 1e-3), 800)
+    marks = [fit.calibrate("risk[1,0]", "confounding", "gel") for fit in (usual, small)]
+    assert_allclose(marks[1]["confounding"], 1e3 * marks[0]["confounding"], rtol=1e-5)
+
+
 @pytest.fixture(scope="module")
 def cohort():
     return threatened.cohort(3000, 0, hidden=0.25, loss=0.25)[0]
@@ -195,12 +221,13 @@ def test_a_treatments_weights_match_statsmodels(cohort, population):
     for level in (0, 1):
         rows = ((data["treated"] == level) & (data["seen"] == 1)).to_numpy()
         y, own = data["y"][rows].to_numpy() - 50, (p if level else 1 - p)[rows]
-        inverse = tilted_inverse(own, treated.model.exog[rows], y, 0.3)
+        staying = seen.predict()[rows]
+        followed = tilted_inverse(staying, seen.model.exog[rows], y, -0.2 * level)
+        inverse = tilted_inverse(own, treated.model.exog[rows], y, 0.3, followed * staying)
         if population == "treated":
             inverse = np.ones(len(y)) if level else inverse - 1
         inverse *= own * (1 - own) if population == "overlap" else 1
-        inverse *= tilted_inverse(seen.predict()[rows], seen.model.exog[rows], y, -0.2 * level)
-        means.append(50 + np.average(y, weights=inverse))
+        means.append(50 + np.average(y, weights=inverse * followed))
     assert_allclose(at(fit, hidden=0.3, loss=-0.2)["estimate"][:2], means, rtol=1e-9)
 
 
@@ -215,6 +242,20 @@ def test_doubly_robust_curves_pass_through_the_truth(method, size, threat):
     table = at(fit, threat=0.25).loc[truth.index]
     assert (abs(table["estimate"] - truth) < 3 * table["std_error"]).all()
     assert truth["mean[0]"] - fit.estimates["mean[0]"] > 5 * table["std_error"]["mean[0]"]
+
+
+def test_confounding_with_heavy_informative_missingness_gives_a_populations_exact_risk():
+    rows = []
+    for x, y in np.ndindex(2, 2):
+        share, untreated = [0.7 - 0.1 * x, 0.3 + 0.1 * x][y] / 2, expit(0.4 * x + 1.5 * y - 0.3)
+        treated, leaves = share * (1 - untreated), expit(0.2 * x + 1.5 * y - 1)
+        rows += [(x, 1, y, treated * (1 - leaves)), (x, 1, np.nan, treated * leaves)]
+        rows += [(x, 0, other, share * untreated / 3) for other in (0, 1, np.nan)]
+    table = pd.DataFrame(rows, columns=["x", "a", "y", "n"]).eval("n = (n * 1e8) // 1")
+    models = {"outcome_model": "y ~ a * x", "observed": "a * x", "method": "aipw"}
+    fit = jc.treatment_effect(table, "y", "a ~ x", counts="n", **models)
+    fit = fit.allowing(hidden=jc.Confounding("a", level=1), loss=jc.Confounding("y", arm=1))
+    assert_allclose(at(fit, hidden=1.5, loss=1.5)["estimate"]["mean[1]"], 0.35, rtol=1e-6)
 
 
 def test_a_treatments_misreporting_and_calibration(cohort):

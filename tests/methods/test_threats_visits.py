@@ -150,6 +150,12 @@ def test_calibration_is_a_refit_without_the_covariate(data):
     assert_allclose(reached, table["estimate"], rtol=1e-6)
 
 
+def test_a_covariate_leaves_a_models_groups_too():
+    model = jc.HazardModel("y ~ use", by=["arm", "old"])._parse()
+    assert model.without(["old"]).by == ("arm",)
+    assert model.without(["age"]) is model
+
+
 @pytest.mark.filterwarnings("ignore::jaxcausal.EstimationWarning")
 def test_sparse_models_by_arm_and_visit_match_statsmodels():
     data = jc.simulate.mira(4000, visits=2, seed=2).data

@@ -13,7 +13,6 @@ from ..analysis import Analysis
 from ..terms import position, rescale
 from ..threats import Confounding
 
-_REACH = 10.0  # from the fit's own value
 _REFINEMENTS = 40
 
 
@@ -103,13 +102,14 @@ class _Curve:
             return np.nan
         if abs(gap) <= 1e-12 * abs(target):
             return self._own
+        reach = self._analysis.reach(self._parameter)
         # Walk outwards on both sides by doubling, from well short of where the slope points.
-        guess = min(abs(gap / slope), _REACH / 64) if abs(slope) > 0 else _REACH / 64
+        guess = min(abs(gap / slope), reach / 64) if abs(slope) > 0 else reach / 64
         sides = [1.0, -1.0]
-        for halvings in range(int(np.log2(_REACH / guess)) + 1, -1, -1):
-            gaps = {side: self._at(side * _REACH / 2**halvings)[0] - target for side in sides}
+        for halvings in range(int(np.log2(reach / guess)) + 1, -1, -1):
+            gaps = {side: self._at(side * reach / 2**halvings)[0] - target for side in sides}
             if crossed := [side for side in sides if gaps[side] * gap <= 0]:
-                steps = [self._root(target, side * _REACH / 2**halvings) for side in crossed]
+                steps = [self._root(target, side * reach / 2**halvings) for side in crossed]
                 return self._own + min(steps, key=lambda step: np.nan_to_num(abs(step), nan=np.inf))
             sides = [side for side in sides if np.isfinite(gaps[side])]
         return np.nan

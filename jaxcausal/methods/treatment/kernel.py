@@ -89,18 +89,19 @@ class Means(SampleFunction):
     def _weigh(self, s: Sample, assumptions: Assumptions) -> TreatmentDetails:
         """A row's weight is the product of those for its treatment and for being observed."""
         treatment = s.fit("treatment")
-        observed, seen = None, jnp.ones(())
+        observed, seen, selection = None, jnp.ones(()), jnp.ones(())
         if self.incomplete:
             observed = s.fit("observed")
-            seen = weigh(
-                observed, tilt=self.allowance.tilt(s, "observed", observed, assumptions)
-            ).raw
+            tilt = self.allowance.tilt(s, "observed", observed, assumptions)
+            seen = weigh(observed, tilt=tilt).raw
+            # Under informative missingness, these make the seen outcomes stand for all.
+            selection = seen / weigh(observed).raw
         weighing = weigh(
             treatment,
             assumptions["truncate"],
             population=self.population,
             numerator=seen,
-            tilt=self.allowance.tilt(s, "treatment", treatment, assumptions),
+            tilt=self.allowance.tilt(s, "treatment", treatment, assumptions, selection),
         )
         if self.population == "overlap":
             share = overlap(treatment)

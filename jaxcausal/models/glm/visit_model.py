@@ -41,15 +41,16 @@ class VisitModel(Uses):
         return cls(name, groups, condition, *reads, main, stabilizer)
 
     def without(self, columns: Collection[str]) -> "VisitModel":
-        """The model with no terms that read those columns; itself if it has none."""
+        """The model with no terms or groups that read those columns; itself if it has none."""
         main = without_columns(self.formula.text, columns)
         stabilizer = None if self.numerator is None else self.numerator.text
         numerator = stabilizer and without_columns(stabilizer, columns)
-        if (main, numerator) == (self.formula.text, stabilizer):
+        by = tuple(name for name in self.by if name not in columns)
+        if (main, numerator, by) == (self.formula.text, stabilizer, self.by):
             return self
         controlled = bool(self.controlled) and not self.observed and self.numerator is None
         where = None if self.where is None else self.where.text
-        return self.parse(main, self.by, where, numerator=numerator, controlled=controlled)
+        return self.parse(main, by, where, numerator=numerator, controlled=controlled)
 
     @property
     def inputs(self) -> list[str]:
