@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..errors import EstimationError
@@ -15,6 +14,7 @@ from ..inference.fit import Fit, few_units, publish
 from ..models.base import Specification
 from ..models.own import Model, Own
 from ..runtime.rows import Rows
+from ..runtime.settings import own_settings
 from .diagnostics import review
 from .kernel import evaluate
 from .setup import Setup
@@ -62,7 +62,7 @@ def estimate(
     given = own_assumptions(assumptions)
     values = {name: np.asarray(assumption.value, float) for name, assumption in given.items()}
     options = {"weights": weights, "cluster": cluster, "counts": counts, "levels": levels}
-    with jax.enable_x64():
+    with own_settings():
         setup = Setup(Source(data), function, _specified(models), values, missing, options)
         while True:
             units = find_units(setup.frame)

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Collection
 
-import jax
 import numpy as np
 
 from ..errors import DataError
 from ..runtime.padding import AnyArray
+from ..runtime.settings import own_settings
 from .analysis import Analysis, Coefficients
 from .transforming import Transformed
 
@@ -46,7 +46,7 @@ def _resting_on(analysis: Analysis, inputs: set[str]) -> set[str]:
     assert analysis.source is not None
     values = analysis.source.evaluate().values
     spoilt: AnyArray = np.where(analysis.source.names.isin(inputs), np.nan, values)
-    with jax.enable_x64():
+    with own_settings():
         new = analysis.kernel.function(spoilt)
     return set(analysis.names[np.isnan(new)])
 

@@ -1,12 +1,16 @@
 """Compiling code that runs only a few times, where the wait for the compiler is the cost."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, wraps
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
+
+from .devices import on_cpu
+from .programs import Static, kept, split
+from .settings import own_settings
 
 # XLA's older CPU code generator takes half as long, and jaxlib 0.12 no longer has it.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
@@ -23,16 +27,32 @@ def _options() -> dict[str, Any]:
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`equinox.filter_jit`, set to compile quickly. It may not be called under a transformation."""
-
-    @cache
-    def jitted(tiny: bool) -> Any:  # not at import, which must leave JAX's backend unstarted
-        options = _options() | ({"xla_backend_optimization_level": 0} if tiny else {})
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    """Like `equinox.filter_jit`, but set to compile quickly, in `own_settings`, and with code that
+    is released in time. It may not be called under a transformation."""
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((arguments, keywords)))
-        return jitted(size <= _TINY and jax.default_backend() == "cpu")(*arguments, **keywords)
+        with own_settings():
+            arrays, static = split((arguments, keywords))
+            tiny = sum(x.size for x in arrays if x is not None) <= _TINY
+            options = {}
+            if on_cpu():
+                options = _options() | ({"xla_backend_optimization_level": 0} if tiny else {})
+
+            def flat(arrays: list[Any]) -> tuple[list[Any], _Outputs]:
+                arguments, keywords = static.filled(arrays)
+                outputs, rest = split(function(*arguments, **keywords))
+                return outputs, _Outputs(rest)
+
+            flat.__name__ = getattr(function, "__name__", flat.__name__)  # for logs and profiles
+            program = kept(function, static, flat, arrays, compiler_options=options)
+            outputs, rest = jax.block_until_ready(program.jitted(arrays))
+        return rest.static.filled(outputs)
 
     return call
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Outputs:
+    static: Static

@@ -6,47 +6,70 @@ snapshot is traced afresh at each call of a front door, and compared by the prog
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
+from .jaxprs import equations, rewritten, with_equations
 from .safe import contained
+from .settings import own_settings
 
 _MAY_BE_UNDEFINED = {"div", "mul", "log", "log1p", "sqrt", "pow", "integer_pow", "exp"}
+_used: ContextVar[set["Frozen"]] = ContextVar("snapshots")
+
+
+@contextmanager
+def snapshots_used() -> Iterator[set["Frozen"]]:
+    """A set that gains each snapshot that is run within the scope."""
+    token = _used.set(set())
+    try:
+        yield _used.get()
+    finally:
+        _used.reset(token)
 
 
 class Frozen:
-    """`function` as it behaves now, for arguments shaped like `examples`."""
+    """`function` as it behaves now, for arguments shaped like `examples`.
+
+    Attributes:
+        outline: The same for functions that differ only in their constants.
+    """
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        traced, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-        self._program = ClosedJaxpr(traced.jaxpr, [jnp.array(c, copy=True) for c in traced.consts])
-        self.examples = jax.eval_shape(lambda *a: a, *examples)
-        self._output: Any = jax.tree.structure(self.shapes)
-        code = jax.jit(lambda *a: self(*a), keep_unused=True).lower(*examples).as_text()
-        self._digest = hashlib.sha256(f"{code}{traced}{self._output}".encode()).digest()
+        with own_settings():
+            trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
+            traced, self.shapes = trace(*examples)
+            digest = hashlib.sha256()
+            self._program = rewritten(traced, partial(_with_own_arrays, record=digest.update))
+            self.examples = jax.eval_shape(lambda *a: a, *examples)
+            self._output: Any = jax.tree.structure(self.shapes)
+            code = jax.jit(lambda *a: self._run(*a), keep_unused=True).lower(*examples).as_text()
+        digest.update(f"{code}{traced}{self._output}".encode())
+        self._digest = digest.digest()
+        self.outline = hash(tuple(each.primitive.name for each in equations(traced)))
 
     def __call__(self, *args: Any) -> Any:
+        _used.get(set()).add(self)
+        return self._run(*args)
+
+    def _run(self, *args: Any) -> Any:
         return self._output.unflatten(jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
 
     def begin(self, leaves: Sequence[Any], rows: int) -> "Run":
         """Start on the first arrays of the arguments, for when the others depend on outputs."""
+        _used.get(set()).add(self)
         return Run(self._program, self._output, leaves, rows)
 
     def primitives(self) -> set[str]:
         """The names of its operations, at any depth."""
-        found, programs = set(), [self._program.jaxpr]
-        while programs:
-            program = programs.pop()
-            found |= {equation.primitive.name for equation in program.eqns}
-            for equation in program.eqns:
-                inner = jax.tree.leaves(list(equation.params.values()))
-                programs += [p for x in inner if hasattr(p := getattr(x, "jaxpr", x), "eqns")]
-        return found
+        return {equation.primitive.name for equation in equations(self._program)}
 
     def reads(self, leaf: int) -> bool:
         """Whether the outputs depend on an array of the arguments, given its position."""
@@ -86,6 +109,35 @@ class Frozen:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._digest == other._digest
+
+
+def _with_own_arrays(program: Any, record: Callable[[bytes], None]) -> Any:
+    """A program with copies of the arrays that it holds, whose values are also recorded.
+
+    JAX holds them as constants or as literals, by its version and settings, and may leave their
+    values out of the program's text.
+    """
+
+    def copied(array: Any) -> Any:
+        is_key = jnp.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
+        record(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+        return array.copy() if hasattr(array, "copy") else array
+
+    def is_array(atom: Any) -> bool:
+        return isinstance(atom, Literal) and isinstance(atom.val, np.ndarray | jax.Array)
+
+    def atoms(old: Sequence[Any]) -> list[Any]:
+        return [Literal(copied(x.val), x.aval) if is_array(x) else x for x in old]
+
+    def equation(old: Any) -> Any:
+        return old.replace(invars=atoms(old.invars)) if any(map(is_array, old.invars)) else old
+
+    program = with_equations(program, equation)
+    if isinstance(program, Jaxpr) and any(map(is_array, program.outvars)):
+        program = program.replace(outvars=atoms(program.outvars))
+    if getattr(program, "consts", ()):
+        program = program.replace(consts=[copied(array) for array in program.consts])
+    return program
 
 
 class Run:

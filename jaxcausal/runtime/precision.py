@@ -2,7 +2,8 @@
 
 `jax.enable_x64` covers only the tracing of a function. Its derivative, batching and lowering
 rules run later, under the caller's setting, and would mix the precisions. This primitive carries
-the function whole, and enters the scope again in each rule.
+the function whole, and enters `own_settings` again in each rule. It sees the function after all
+the user's transformations, which is also when its LAPACK calls can be guarded.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from .lapack import guarded
+from .settings import own_settings
 
 Function = Callable[..., Sequence[Array]]
 
@@ -27,19 +31,19 @@ def in_float64(function: Function, *args: Array) -> Sequence[Array]:
 
 @_scoped.def_impl
 def _run(*args: Array, function: Function) -> list[Array]:
-    with jax.enable_x64():
-        return list(function(*args))
+    with own_settings():
+        return list(guarded(function)(*args))
 
 
 @_scoped.def_abstract_eval
 def _shapes(*args: Any, function: Function) -> list[Any]:
-    with jax.enable_x64():
+    with own_settings():
         return jax.make_jaxpr(function)(*args).out_avals
 
 
 def _lower(context: Any, *args: Any, function: Function) -> Any:
-    with jax.enable_x64():
-        return mlir.lower_fun(function, multiple_results=True)(context, *args)
+    with own_settings():
+        return mlir.lower_fun(guarded(function), multiple_results=True)(context, *args)
 
 
 def _batch(args: Sequence[Array], axes: Sequence[int | None], function: Function) -> Any:

@@ -1,6 +1,7 @@
 """Many independent lanes (replicates, simulated trials), in chunks of one shape on all devices."""
 
 import functools
+import re
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -8,20 +9,30 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from ..errors import warn
+from .devices import chosen_devices, on_cpu, platform
+from .padding import bucket
+from .programs import Static, kept, split
+from .settings import own_settings
 
 _CPU_BYTES = 768 << 20  # the most that one chunk may take of the host's memory
 _CACHE_BYTES = 32 << 20  # on a CPU, chunks that stay near the cache are the fastest
 _CPU_LANES = (64, 256)  # fewer waste the matrix products; more gain nothing
 _ACCELERATOR_LANES = 4096
+_EXACT_LANES = 32  # more are rounded up to a standard number, which shares a compilation
 _QUIET_SECONDS = 2.0  # a run that ends sooner shows no progress bar
 _LANES, _WHOLE = PartitionSpec("lanes"), PartitionSpec()
+# XLA, CUDA's libraries and C++ each have their own words for it, and JAX several exceptions.
+_NO_MEMORY = re.compile(
+    r"resource.exhausted|out.of.memory|alloc(ation)?.fail|bad.alloc"
+    r"|(failed to|not|unable to) allocate",
+    re.IGNORECASE,
+)
 
 
 class Stage(NamedTuple):
@@ -47,18 +58,19 @@ def run_lanes(
     how many numbers a lane holds at a time. After Ctrl-C the finished lanes come back, with a
     warning.
     """
-    mesh = Mesh(np.array(jax.devices()), ("lanes",))
-    budget = memory_budget(jax.local_devices()[0])
-    lanes = chunk_size or lanes_per_device(footprint, budget, jax.default_backend())
     finished: list[Any] = []
     done, bar = 0, None
     try:
-        with jax.enable_x64():
+        with own_settings():
+            mesh = Mesh(np.array(chosen_devices()), ("lanes",))
+            budget = memory_budget(mesh.local_devices[0], len(mesh.local_devices))
+            most = lanes_per_device(footprint, budget, platform())
+            lanes = _agreed(chunk_size or evened(most, count, mesh.size), mesh)
             while done < count:
                 try:
                     launch, lanes = _compile(stages, inputs, mesh, lanes, budget)
                     began = time.monotonic()
-                    for piece, end in _chunks(launch, done, count, lanes * mesh.size):
+                    for piece, end in _chunks(launch, done, count, lanes, mesh):
                         finished.append(piece)
                         done = end
                         slow = progress is None and time.monotonic() - began > _QUIET_SECONDS
@@ -66,9 +78,11 @@ def run_lanes(
                             bar = _progress_bar(count, done, noun, progress)
                         if bar is not None:
                             bar.update(done - bar.n)
-                except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                    # Hosts run in step, so one cannot change its chunks alone.
-                    if not _out_of_memory(error) or lanes == 1 or jax.process_count() > 1:
+                except Exception as error:
+                    if not _out_of_memory(error) or lanes == 1:
+                        raise
+                    if mesh.is_multi_process:  # hosts run in step, so none can change alone
+                        error.add_note(f"Pass a chunk_size below {lanes} on every host.")
                         raise
                     lanes //= 2
     except KeyboardInterrupt:
@@ -81,17 +95,38 @@ def run_lanes(
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:done], *finished)
 
 
-def memory_budget(device: Any) -> int:
-    """The bytes that one chunk may take on a device."""
+def memory_budget(device: Any, sharing: int | None = None) -> int:
+    """The bytes that one chunk may take on a device. `sharing` of them use the host's memory."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
-    return limit // 4 if limit else _CPU_BYTES // jax.local_device_count()
+    return limit // 4 if limit else _CPU_BYTES // (sharing or jax.local_device_count())
 
 
 def lanes_per_device(footprint: int, budget: int, platform: str) -> int:
-    """A power of two. It ignores the number of lanes, so that any number shares a compilation."""
+    """The most that are worth running at a time: a power of two."""
     size = 8 * max(footprint, 1)
     best = np.clip(_CACHE_BYTES // size, *_CPU_LANES) if platform == "cpu" else _ACCELERATOR_LANES
     return 1 << max(int(min(best, budget // size)).bit_length() - 1, 0)
+
+
+def evened(most: int, count: int, devices: int) -> int:
+    """Lanes per device, such that `count` of them fill all the devices in every chunk.
+
+    A single CPU's chunks are small, and stay as they are so that any count shares a compilation.
+    """
+    if devices == 1 and on_cpu():
+        return most
+    chunks = max(-(-count // (most * devices)), 1)
+    share = max(-(-count // (chunks * devices)), 1)
+    return min(most, bucket(share) if share > _EXACT_LANES else share)
+
+
+def _agreed(lanes: int, mesh: Mesh) -> int:
+    """The fewest that any host asks for. Their memories may differ, but their programs may not."""
+    if not mesh.is_multi_process:
+        return lanes
+    from jax.experimental import multihost_utils
+
+    return int(multihost_utils.process_allgather(np.int32(lanes)).min())
 
 
 def _progress_bar(count: int, done: int, noun: str, progress: bool | None) -> Any:
@@ -99,12 +134,15 @@ def _progress_bar(count: int, done: int, noun: str, progress: bool | None) -> An
     return tqdm(total=count, initial=done, unit=f" {noun}", leave=bool(progress), disable=quiet)
 
 
-def _out_of_memory(error: Exception) -> bool:
-    text = str(error).lower()
-    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+def _out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+        return True
+    return error.__cause__ is not None and _out_of_memory(error.__cause__)
 
 
-def _chunks(launch: Callable[[np.ndarray], Any], start: int, count: int, size: int) -> Any:
+def _chunks(
+    launch: Callable[[np.ndarray], Any], start: int, count: int, lanes: int, mesh: Mesh
+) -> Any:
     """Each chunk's outputs and where it ends. Later ones run while it is fetched.
 
     One chunk's small operations leave a CPU's cores idle, so there two run side by side. Several
@@ -112,13 +150,13 @@ def _chunks(launch: Callable[[np.ndarray], Any], start: int, count: int, size: i
     """
 
     def begin(first: int) -> Any:
-        with jax.enable_x64():
+        with own_settings():
             return launch(np.minimum(np.arange(first, first + size), count - 1))
 
     def fetch(outputs: Any) -> Any:
         return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), outputs)
 
-    side_by_side = jax.default_backend() == "cpu" and jax.device_count() == 1
+    size, side_by_side = lanes * mesh.size, on_cpu() and mesh.size == 1
     threads, running = ThreadPoolExecutor(2), deque[Callable[[], Any]]()
     firsts = iter(range(start, count, size))
     try:
@@ -144,13 +182,17 @@ def _compile(
     programs = []
     x = _place(inputs(np.zeros(lanes * mesh.size, int)), mesh, _LANES)
     for number, stage in enumerate(stages, 1):
-        program, arrays = chunk_program(stage, mesh, gather=number == len(stages))
+        gather = number == len(stages)
+        arrays, static = split(stage.shared)
         arrays = _place(arrays, mesh, _WHOLE)
-        compiled = program.lower(arrays, x).compile()
+        chunk, options = _sharded(stage.function, static, mesh, gather)
+        program = kept(stage.function, (static, mesh, gather), chunk, arrays, x, **options)
+        compiled = program.jitted.lower(arrays, x).compile()
         memory = compiled.memory_analysis()
         excess = 0 if memory is None else memory.temp_size_in_bytes // budget
-        if excess and lanes > 1:
-            return _compile(stages, inputs, mesh, max(lanes >> excess.bit_length(), 1), budget)
+        fitting = _agreed(max(lanes >> excess.bit_length(), 1), mesh)
+        if fitting < lanes:
+            return _compile(stages, inputs, mesh, fitting, budget)
         programs.append(functools.partial(compiled, arrays))
         x = compiled.out_info
 
@@ -171,22 +213,21 @@ def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 
 def chunk_program(stage: Stage, mesh: Mesh, *, gather: bool) -> tuple[Any, list[Any]]:
     """A stage as a jitted function of its arrays and a chunk of lanes; and those arrays."""
-    leaves, structure = jax.tree.flatten(stage.shared)
-    static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    return _program(stage.function, structure, static, mesh, gather), arrays
+    arrays, static = split(stage.shared)
+    chunk, options = _sharded(stage.function, static, mesh, gather)
+    return jax.jit(chunk, **options), arrays
 
 
-@functools.lru_cache(maxsize=256)
-def _program(function: Callable, structure: Any, static: tuple, mesh: Mesh, gather: bool) -> Any:
+def _sharded(function: Callable, static: Static, mesh: Mesh, gather: bool) -> tuple[Callable, dict]:
+    """The function of a chunk, and `jax.jit`'s options for it."""
+
     def chunk(arrays: list[Any], xs: Any) -> Any:
-        shared = structure.unflatten(
-            s if a is None else a for a, s in zip(arrays, static, strict=True)
-        )
-        return jax.vmap(lambda x: function(shared, x))(xs)
+        with own_settings():
+            shared = static.filled(arrays)
+            return jax.vmap(lambda x: function(shared, x))(xs)
 
     # Each device runs its own loops, so that a slow lane holds up no other device's steps.
     sharded = jax.shard_map(
         chunk, mesh=mesh, in_specs=(_WHOLE, _LANES), out_specs=_LANES, check_vma=False
     )
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, _WHOLE if gather else _LANES))
+    return sharded, {"out_shardings": NamedSharding(mesh, _WHOLE if gather else _LANES)}

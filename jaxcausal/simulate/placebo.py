@@ -11,6 +11,7 @@ from ..methods.placebo import PlaceboDesign
 from ..methods.placebo.lines import Likelihood
 from ..methods.placebo.trials import draw
 from ..runtime.compiling import quick_jit
+from ..runtime.settings import own_settings
 from .result import Simulation
 
 _draw = quick_jit(draw)
@@ -29,7 +30,7 @@ def counterfactual_placebo(size: int, *, seed: int = 0, **design: Any) -> Simula
     `jaxcausal.counterfactual_placebo(*data)` analyses it.
     """
     plan = PlaceboDesign(size, **design)
-    with jax.enable_x64():
+    with own_settings():
         sample = jax.device_get(_draw(plan._draw_stage(seed).shared, np.asarray(0))[0])
     cohorts = _counts(sample.cohort_events[:, :size], sample.cohort_time[:size])
     trial = _counts(sample.trial_events, float(plan.follow_up))

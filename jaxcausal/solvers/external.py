@@ -14,6 +14,7 @@ from jax import Array
 from ..options import check_choice
 from ..runtime.compiling import quick_jit
 from ..runtime.lanes import choose
+from ..runtime.settings import own_settings
 from .iteration import iterate, jaxopt
 from .problem import Problem
 
@@ -54,7 +55,7 @@ def propose(solver: Any, problem: Problem, start: np.ndarray) -> np.ndarray:
 
     It never runs under `vmap`, so it is free to call LAPACK or SciPy.
     """
-    with jax.enable_x64():
+    with own_settings():
         if isinstance(solver, str):
             return np.asarray(_run_named(solver, problem, start))
         run = partial(_run, solver)

@@ -24,6 +24,7 @@ from ...options import check_choice, few
 from ...runtime.frozen import Frozen
 from ...runtime.padding import pad
 from ...runtime.rows import Rows
+from ...runtime.settings import own_settings
 from ...runtime.status import Status
 from ...runtime.user_code import explained
 from ...solvers.external import solver_name
@@ -143,7 +144,7 @@ def _solve(
         theta = _starting_values(init, {name: len(d.names) for name, d in designs.items()})
         return frame, designs, arrays, theta
 
-    with jax.enable_x64(), explained("loglik" if likelihood else "psi", function):
+    with own_settings(), explained("loglik" if likelihood else "psi", function):
         # The function's columns decide which rows are dropped, and so the designs' widths.
         *_, arrays, theta = gather([]) if parsed else ({}, _starting_values(init, {}))
         shapes = {name: array.shape[1:] for name, array in arrays.items()}
@@ -178,7 +179,7 @@ def _solve(
     )
     found = analysis.evaluate() if chosen == "newton" else solved_by(analysis, solver)
     if found.status == Status.NOT_FINITE:
-        with jax.enable_x64():
+        with own_settings():
             values = jax.vmap(frozen, (None, 0, None))(start, list(arrays.values()), given)
         if (bad := ~np.isfinite(np.column_stack(jax.tree.leaves(values))).all(axis=1)).any():
             raise EstimationError(
@@ -197,7 +198,7 @@ def _solve(
     diagnostics |= {"loglik": float(height)} if likelihood else {}
     warnings += [text for name, d in designs.items() for text in d.report(f"The design {name!r}")]
     warnings += [] if variance == "model" else few_units(found, len(start))
-    with jax.enable_x64():
+    with own_settings():
         jumps = jumping_rows(frozen, likelihood, found.values, found.covariance, table, given)
     if jumps[: len(frame)].any():
         warnings.append(

@@ -13,6 +13,7 @@ from ...inference.kernel import Assumptions, Kernel, Result
 from ...runtime.frozen import Frozen
 from ...runtime.padding import AnyArray
 from ...runtime.rows import Rows
+from ...runtime.settings import own_settings
 from ...solvers.problem import Problem, Solution
 from ...solvers.roots import solve
 from .factoring import FactoredSum
@@ -80,7 +81,7 @@ class EquationsKernel(Kernel):
 
 @lru_cache(maxsize=64)
 def _factored(function: Frozen) -> FactoredSum:
-    with jax.enable_x64():
+    with own_settings():
         program = jax.make_jaxpr(function)(*function.examples)
     return FactoredSum(program, columns=len(function.examples[1]))
 

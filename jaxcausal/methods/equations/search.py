@@ -7,10 +7,10 @@ answer, so derivatives, replicates and curves are the same programs whatever fou
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ...inference.analysis import Analysis, Evaluation
+from ...runtime.settings import own_settings
 from ...runtime.status import Status
 from ...solvers.external import propose
 from .kernel import EquationsKernel
@@ -31,7 +31,7 @@ def solved_by(analysis: Analysis, solver: Any) -> Evaluation:
     """The fit from where a jaxopt solver ends."""
     kernel = analysis.kernel
     assert isinstance(kernel, EquationsKernel)
-    with jax.enable_x64():
+    with own_settings():
         weights = np.asarray(kernel.rows.weights(analysis.counts))
     problem = kernel.problem(weights / weights.sum(), analysis.assuming())
     start = propose(solver, problem, np.asarray(kernel.start))

@@ -16,6 +16,7 @@ from ...inference.kernel import Assumptions
 from ...inference.profile import profile_interval
 from ...inference.terms import Term, term_name
 from ...runtime.compiling import quick_jit
+from ...runtime.settings import own_settings
 from ...runtime.status import Status
 from .efficacy import Ratio
 from .kernel import Placebo, Redrawn, Trial
@@ -116,7 +117,7 @@ def trial_cumulants(found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     """For BCa: by term, the second and third cumulants that the trial gives a replicate."""
     analysis, kernel = found.analysis, kernel_of(found)
     events, time = kernel.trial
-    with jax.enable_x64():
+    with own_settings():
         slopes = _trial_slopes(analysis.kernel, analysis.counts, events, found.assumptions)
         by_events, by_residual = jax.device_get(slopes)
     probability = kernel.rates.binomial * events / time
@@ -139,7 +140,7 @@ def _correlation_limits(found: Evaluation, line: Likelihood, level: float) -> tu
 
     def profile(correlation: float) -> float:
         held = replace(line, correlation=np.asarray(correlation, float))
-        with jax.enable_x64():
+        with own_settings():
             return float(_loglik(held, found.analysis.counts, within))
 
     return profile_interval(profile, found["correlation"], 0.1, (-1.0, 1.0), level)

@@ -13,6 +13,7 @@ from ...inference.kernel import Assumptions
 from ...inference.reporting.axes import COLOURS, GUIDE, legend, log_axis, new_axes, percent, text
 from ...inference.terms import SCALES
 from ...runtime.compiling import quick_jit
+from ...runtime.settings import own_settings
 from .kernel import Placebo
 from .limits import kernel_of
 from .lines import LineFit
@@ -36,7 +37,7 @@ def linkage(
 
     ends = np.append(cohorts["marker_estimate"].dropna(), marker + spread)
     grid = np.linspace(ends.min(), ends.max(), 101) + np.linspace(-0.04, 0.04, 101) * np.ptp(ends)
-    with jax.enable_x64():
+    with own_settings():
         drawn = _line(kernel, found.details, analysis.counts, grid, found.assumptions)
         line, variances = jax.device_get(drawn)
     multiple = critical_value(level, analysis.terms[0].df)

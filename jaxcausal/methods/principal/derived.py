@@ -17,6 +17,7 @@ from ...inference.fit import Fit
 from ...inference.kernel import Kernel
 from ...inference.transforming import Transformed
 from ...options import few
+from ...runtime.settings import own_settings
 from .limits import parts, summary_limits, weaknesses
 
 _GRID = np.linspace(-30, 30, 241)  # log odds ratios at which a function must be monotone
@@ -97,7 +98,7 @@ def _along(kernel: Kernel, source: Evaluation, place: int) -> Callable[..., np.n
     def function(logs: np.ndarray, alone: bool) -> np.ndarray:
         values = np.tile(source.values * (np.nan if alone else 1), (len(logs), 1))
         values[:, ratio], values[:, log] = np.exp(logs), logs
-        with jax.enable_x64():
+        with own_settings():
             return np.asarray(jax.vmap(partial(composed, kernel))(jnp.asarray(values)))
 
     return function

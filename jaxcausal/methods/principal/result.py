@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from ...options import check_level, few
 from ...runtime.compiling import quick_jit
 from ...runtime.padding import AnyArray
 from ...runtime.safe import ratio
+from ...runtime.settings import own_settings
 from .derived import BoundaryBootstrap, with_limits
 from .kernel import PrincipalDetails, PrincipalKernel
 from .layout import Parameters
@@ -82,7 +82,7 @@ class PrincipalEffectFit(Fit):
         """
         kernel, layout = self._parts
         observed, found = layout.observed, self._found
-        with jax.enable_x64():
+        with own_settings():
             assumed = np.array([found.assumptions[name] for name in ASSUMPTIONS])
             given = (found.details.best.theta, kernel.exact.tiles, assumed)
             by_slot = np.asarray(_posterior(kernel.model, *given))[layout.exact[1]]
