@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .devices import on_cpu
+
 State = TypeVar("State")
 
 
@@ -37,7 +39,7 @@ def in_turns(
         return ravel_pytree((state, needed))[0]
 
     def run(packed: Array, own: Any, shared: Any) -> Array:
-        size = min(len(packed), group) if jax.default_backend() == "cpu" else len(packed)
+        size = min(len(packed), group) if on_cpu() else len(packed)
 
         def turn(packed: Array) -> Array:
             if size == len(packed):

@@ -1,12 +1,15 @@
-"""Inverses of small matrices, by Gauss-Jordan elimination in plain array operations.
+"""Inverses of small matrices, for code that may run under `vmap`.
 
-Use these, and not `jnp.linalg`, in anything that may run under `vmap`. On a CPU, jaxlib's
-batched LAPACK calls wait for the thread pool that they run in, so as many of them at once as
-there are cores hang for good (seen with jaxlib 0.10.2 on two cores).
+A CPU uses Gauss-Jordan elimination in plain array operations, which work across the lanes where
+LAPACK would take one matrix at a time. An accelerator has batched factorisations, and uses those.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from ..runtime.devices import on_cpu
 
 
 def _sweep(matrix: Array, k: Array, pivot: Array) -> Array:
@@ -19,6 +22,8 @@ def _sweep(matrix: Array, k: Array, pivot: Array) -> Array:
 
 def invert_positive(matrix: Array) -> Array:
     """The inverse of a positive definite matrix."""
+    if not on_cpu():
+        return jnp.linalg.inv(matrix)  # Cholesky's would be NaN where rounding leaves a pivot of 0
     return lax.fori_loop(0, len(matrix), lambda k, a: _sweep(a, k, a[k, k]), matrix)
 
 
@@ -26,8 +31,10 @@ def invert_as_positive(matrix: Array, floor: Array | float) -> tuple[Array, Arra
     """The inverse of a symmetric matrix made positive definite, and its lowest pivot before that.
 
     The pivots are raised as Gill and Murray do, which leaves a positive definite matrix alone
-    unless they are below `floor`.
+    unless they are below `floor`. An accelerator raises such a matrix's eigenvalues instead.
     """
+    if not on_cpu():
+        return _factorised_as_positive(matrix, jnp.asarray(floor, matrix.dtype))
     place = jnp.arange(len(matrix))
     bound = jnp.maximum(jnp.abs(matrix).max(), floor)
 
@@ -42,8 +49,27 @@ def invert_as_positive(matrix: Array, floor: Array | float) -> tuple[Array, Arra
     return lax.fori_loop(0, len(matrix), step, (matrix, jnp.asarray(jnp.inf)))
 
 
+@jax.custom_jvp
+def _factorised_as_positive(matrix: Array, floor: Array) -> tuple[Array, Array]:
+    factor = jnp.linalg.cholesky(matrix)
+    pivot = jnp.min(jnp.diag(factor)) ** 2  # NaN unless the matrix is positive definite
+    values, axes = jnp.linalg.eigh(matrix)
+    raised = (axes / jnp.maximum(jnp.abs(values), floor)) @ axes.T
+    exact = cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
+    return jnp.where(pivot >= floor, exact, raised), jnp.where(pivot >= floor, pivot, values[0])
+
+
+@_factorised_as_positive.defjvp
+def _factorised_as_positive_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """What is added to the matrix is held fixed: equal eigenvalues have no derivatives."""
+    inverse, lowest = _factorised_as_positive(*primals)
+    return (inverse, lowest), (-inverse @ tangents[0] @ inverse, jnp.zeros_like(lowest))
+
+
 def invert(matrix: Array) -> Array:
     """The inverse of any square matrix, with partial pivoting. Not finite if it is singular."""
+    if not on_cpu():
+        return jnp.linalg.inv(matrix)
     size = len(matrix)
     place = jnp.arange(size)
 

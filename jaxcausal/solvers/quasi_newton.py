@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime.compaction import in_turns
+from ..runtime.devices import on_cpu
 from ..runtime.lanes import choose
 from .iteration import IterativeSolver, OptStep
 from .line_search import BacktrackingArmijo, DescentState, Quadratic
@@ -30,6 +31,8 @@ def dot(left: Array, right: Array) -> Array:
 def times(matrix: Array, vector: Array) -> Array:
     if vector.ndim == 1:
         return jnp.sum(matrix * vector, axis=1)
+    if not on_cpu():
+        return jnp.sum(matrix * vector[:, None], axis=0)
 
     # On a CPU, a sum over the first axis takes twenty times as long as this loop.
     def add(row: Array, total: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...runtime.devices import on_cpu
 from ...runtime.padding import AnyArray, bucket, pad
 
 Resampler = Callable[[Array], Array]
@@ -60,7 +61,7 @@ class Listed(eqx.Module):
         def tally(units: Array, drawn: Array) -> Array:
             return jnp.zeros(self.size).at[units].add(drawn, mode="promise_in_bounds")
 
-        in_turn = jax.default_backend() == "cpu" and len(units) >= _LONG_LIST
+        in_turn = on_cpu() and len(units) >= _LONG_LIST
         drawn = (self.span > 0).astype(float)
         return (jax.custom_batching.sequential_vmap(tally) if in_turn else tally)(units, drawn)
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...runtime.devices import on_cpu
 from ...runtime.padding import AnyArray
 from .tiles import Tiles
 
@@ -64,8 +65,17 @@ class PartialLikelihood(eqx.Module):
     def by_tile(
         self, theta: Array, tiles: Tiles, source: Array, assumptions: Array, span: Array
     ) -> tuple[Array, Array]:
-        """Minus the log-likelihood of a span of the tiles, and its gradient."""
+        """Minus the log-likelihood of a span of the tiles, and its gradient.
+
+        A CPU takes the tiles in turn. An accelerator takes them all, and masks the others.
+        """
         predictors = self.predictors(theta, assumptions)
+        if not on_cpu():
+            place = jnp.arange(len(tiles.cell))
+            inside = (span[0] <= place) & (place < span[1])
+            losses, sums = jax.vmap(lambda tile: self._sums(predictors, tile, source))(tiles)
+            sums = jnp.where(inside[:, None, None, None], sums, 0.0)
+            return jnp.sum(losses, where=inside[:, None]), self._chained(theta, tiles, sums)
 
         def add(number: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
             tile = jax.tree.map(lambda x: _at(x, number), tiles)
@@ -82,6 +92,10 @@ class PartialLikelihood(eqx.Module):
         """The gradient with no loop: slower, but it has reverse-mode derivatives too."""
         predictors = self.predictors(theta, assumptions)
         sums = jax.vmap(lambda tile: self._sums(predictors, tile, source)[1])(tiles)
+        return self._chained(theta, tiles, sums)
+
+    def _chained(self, theta: Array, tiles: Tiles, sums: Array) -> Array:
+        """From each tile's sums to the gradient."""
         by_cell = jax.ops.segment_sum(sums, tiles.cell, len(self.chain))
         return jnp.tensordot(by_cell, self.chain, 4)[:-3] * self.stretch(theta)
 

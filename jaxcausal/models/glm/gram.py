@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...runtime.devices import on_cpu
 from ...runtime.padding import AnyArray
 
 _PAIRS_LIMIT = 1 << 25  # the most pairwise products worth holding in memory
@@ -24,10 +25,11 @@ def gram(design: Array, weights: Array, pairs: Array | None) -> Array:
 
 @gram.def_vmap
 def _many(lanes: int, batched: list, design: Array, weights: Array, pairs: Array | None) -> tuple:
-    if batched[0]:
+    if pairs is None and not batched[0]:
+        pairs = pairwise(design)
+    if batched[0] or (pairs is None and not on_cpu()):
         product = "...ni,...n,...nj->...ij"
         return jnp.einsum(product, design, weights, design, precision="highest"), True
-    pairs = pairwise(design) if pairs is None else pairs
     if pairs is None:
         return lax.map(lambda lane: gram(design, lane, None), weights), True
     left, right = np.triu_indices(design.shape[1])

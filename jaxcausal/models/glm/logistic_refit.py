@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...runtime.devices import on_cpu
+from ...runtime.lanes import only_if
 from ...runtime.padding import AnyArray, pad
 from ...runtime.status import Status
 from ...solvers.iteration import OptStep
@@ -95,7 +97,7 @@ def refit(
     if predicts:  # a level that has vanished altogether is unknown, and not free of events
         free &= (jnp.abs(jumps.steps @ near.columns) > 1) @ weights > 0
     jump = jumps.steps.T @ free
-    settled = jnp.abs(_single(model.design) @ _single(jump)) > 1
+    settled = jnp.abs(jnp.dot(_single(model.design), _single(jump), precision="highest")) > 1
     change, inverse, steps = _search(model, near, jnp.where(settled, 0.0, weights * scale))
 
     start = near.theta[:, None] + jump
@@ -143,17 +145,36 @@ def _search(model: GlmProblem, near: Near, weights: Array) -> tuple[Array, Array
 def _finish(
     model: GlmProblem, weights: Array, waiting: Array, theta: Array, fallback: Array
 ) -> tuple[Array, Array]:
-    """Newton's method in the lanes that are waiting: one at a time, so the others pay nothing."""
+    """Newton's method in the lanes that are waiting, so that the others pay nothing.
+
+    A CPU takes them one at a time, and an accelerator in groups.
+    """
+    status = jnp.full(len(waiting), Status.OK, jnp.int32)
+    if not on_cpu():
+
+        def finish(found: tuple[Array, Array], given: tuple[GlmProblem, Array, Array]) -> tuple:
+            return _newton(*given, found[0])
+
+        def lane(needed: Array, found: tuple[Array, Array], *own: Array) -> tuple[Array, Array]:
+            return only_if(needed, finish, found, (model, *own))
+
+        return jax.vmap(lane, -1, -1)(waiting, (theta, status), weights, fallback)
 
     def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         waiting, theta, status = carry
         lane = jnp.argmax(waiting)
-        starts = jnp.stack([theta[:, lane], fallback[:, lane], model.start])
-        losses = jax.vmap(model.loss, (0, None))(starts, weights[:, lane])
-        start = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
-        found = eqx.tree_at(lambda m: m.start, model, start).fit(weights[:, lane])
-        theta, status = theta.at[:, lane].set(found.theta), status.at[lane].set(found.status)
-        return waiting.at[lane].set(False), theta, status
+        found, code = _newton(model, weights[:, lane], fallback[:, lane], theta[:, lane])
+        return waiting.at[lane].set(False), theta.at[:, lane].set(found), status.at[lane].set(code)
 
-    first = (waiting, theta, jnp.full(len(waiting), Status.OK, jnp.int32))
-    return lax.while_loop(lambda carry: carry[0].any(), solve, first)[1:]
+    return lax.while_loop(lambda carry: carry[0].any(), solve, (waiting, theta, status))[1:]
+
+
+def _newton(
+    model: GlmProblem, weights: Array, fallback: Array, theta: Array
+) -> tuple[Array, Array]:
+    """One lane's parameters and status, from the best of three starts."""
+    starts = jnp.stack([theta, fallback, model.start])
+    losses = jax.vmap(model.loss, (0, None))(starts, weights)
+    start = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+    found = eqx.tree_at(lambda m: m.start, model, start).fit(weights)
+    return found.theta, found.status

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...runtime.devices import on_cpu
 from ...runtime.lanes_last import lanes_last
 from ...runtime.padding import AnyArray
 
@@ -90,12 +91,14 @@ class ProductLimit(eqx.Module):
     def walk(self, causes: int, table: Array, entering: Array | None = None) -> tuple[Array, Array]:
         """`risks` from the weights summed in `layout`, and by group and block of any delayed entry.
 
-        It takes one block at a time. Under `vmap` each step is then arithmetic across the lanes,
-        several times as fast as running sums, and the padding costs nothing. Whatever is in
-        block 0 counts in the group's weight alone.
+        A CPU takes one block at a time. Under `vmap` each step is then arithmetic across the
+        lanes, several times as fast as the running sums that an accelerator takes, and the padding
+        costs nothing. Whatever is in block 0 counts in the group's weight alone.
         """
         kinds = table.shape[-1]
         total = table.reshape(len(table), -1).sum(axis=1)
+        if not on_cpu():
+            return _rounded(self.when_asked(_running_risks(causes, table, entering))), total
         present = (total if entering is None else entering[:, 0]) - table[:, 0].sum(axis=1)
 
         def curve(group: Array) -> Array:
@@ -233,6 +236,17 @@ def _risks_jvp(causes: int, primals: tuple, tangents: tuple) -> Any:
         return _rounded(limit.when_asked(steps.risk[:causes])), steps.total
 
     return jax.jvp(summed, primals[1:], tangents[1:])
+
+
+def _running_risks(causes: int, table: Array, entering: Array | None) -> Array:
+    """`ProductLimit.walk` at every block, by scans that are associative."""
+    table = table[:, :-1].at[:, 0].set(0.0)
+    events, leaving = table[..., 1:].sum(axis=-1), table.sum(axis=-1)
+    at_risk = lax.cumsum(leaving if entering is None else leaving - entering, 1, reverse=True)
+    per_at_risk = _reciprocal(jnp.maximum(at_risk, events), events > 0)
+    passing = jnp.pad((1 - events * per_at_risk)[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    share = _running_product(passing) * per_at_risk
+    return jnp.cumsum(share * jnp.moveaxis(table[..., 1 : causes + 1], -1, 0), axis=-1)
 
 
 def _tally(weights: Array, cell: Array, shape: tuple[int, ...]) -> Array:
