@@ -72,7 +72,8 @@ def test_the_loops_of_a_cpu_are_seen_to_grow():
 
 def test_a_wide_refit_allows_no_tf32():
     fit = jc.regression(people(), "y ~ arm * site + use * age")
-    module = for_cuda(jax.jit(jax.vmap(fit.estimator)), np.ones((8, 600), np.float32))
+    with jax.enable_x64():
+        module = for_cuda(jax.jit(jax.vmap(fit.estimator)), np.ones((8, 600)))
     assert any("dot_general" in line and "f32>" in line for line in str(module).splitlines())
     assert loose_products(module) == []
 

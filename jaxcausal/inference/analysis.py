@@ -1,6 +1,6 @@
 """A kernel with its names and units, and its evaluation with first-order errors."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -17,6 +17,7 @@ from ..errors import DataError, EstimationError
 from ..options import check_level, few, nearest
 from ..runtime.compiling import quick_jit
 from ..runtime.padding import AnyArray, pad
+from ..runtime.settings import own_settings
 from ..runtime.status import CAUSES, Status
 from . import intervals
 from .bootstrap import resampling
@@ -226,7 +227,7 @@ class Analysis:
         if (opened := self.opening(changes)) is not self:
             return opened.evaluate(**changes)
         assumptions = self.assuming(**changes)
-        with jax.enable_x64():
+        with own_settings():
             outputs = _differentiate(self._on_device, self.counts, assumptions, False)
             return Evaluation(self, assumptions, *jax.device_get(outputs))
 
@@ -283,20 +284,42 @@ class Evaluation:
 
     @cached_property
     def warm_kernel(self) -> Kernel:
-        with jax.enable_x64():
+        with own_settings():
             return self.analysis.kernel.warmed(self.details)
 
     @cached_property
     def gradients(self) -> np.ndarray:
         """Unit by term: the influence of one member of the unit."""
-        analysis, gradients = self.analysis, self._gradients
-        if gradients is None:
-            with jax.enable_x64():
-                outputs = _differentiate(analysis.kernel, analysis.counts, self.assumptions, True)
-            gradients = np.asarray(outputs[-1])
-        units = len(analysis.units.labels)
-        gradients = np.where(analysis.counts[:units] > 0, gradients[:, :units], 0.0).T
-        gradients[:, ~np.isfinite(self.values)] = np.nan
+        return self._by_unit(self._all_gradients(), slice(None))
+
+    def gradients_in_blocks(self) -> Iterator[np.ndarray]:
+        """`gradients`, a few terms at a time. They are not kept, and never all formed if many."""
+        analysis, terms = self.analysis, len(self.values)
+        step = max(_PULLBACK_NUMBERS // len(analysis.counts), 1)
+        if "gradients" in vars(self):
+            yield from np.split(self.gradients, range(step, terms, step), axis=1)
+        elif self._gradients is not None or terms <= step:
+            whole = self._all_gradients()
+            for places in np.split(np.arange(terms), range(step, terms, step)):
+                yield self._by_unit(whole[places], places)
+        else:
+            for first in range(0, terms, step):
+                places = np.arange(first, first + step)
+                block = _gradients_of(analysis.kernel, analysis.counts, self.assumptions, places)
+                yield self._by_unit(np.asarray(block)[places < terms], places[places < terms])
+
+    def _all_gradients(self) -> np.ndarray:
+        if self._gradients is not None:
+            return self._gradients
+        analysis = self.analysis
+        outputs = _differentiate(analysis.kernel, analysis.counts, self.assumptions, True)
+        return np.asarray(outputs[-1])
+
+    def _by_unit(self, gradients: np.ndarray, terms: slice | np.ndarray) -> np.ndarray:
+        """From these terms by padded unit to unit by term."""
+        units = len(self.analysis.units.labels)
+        gradients = np.where(self.analysis.counts[:units] > 0, gradients[:, :units], 0.0).T
+        gradients[:, ~np.isfinite(self.values[terms])] = np.nan
         return gradients
 
     @property
@@ -375,8 +398,25 @@ def _differentiate(
         return gradient if need_gradients else None, slopes
 
     terms = len(result.values)
-    rounds = min(terms, -(-terms * max(kernel.footprint(), 1) // _PULLBACK_NUMBERS))
-    indices = jnp.arange(rounds * -(-terms // rounds)).reshape(rounds, -1)
-    pulled = lax.map(jax.vmap(term), indices)
-    gradients, slopes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:terms], pulled)
+    gradients, slopes = _in_rounds(term, jnp.arange(terms), kernel)
     return result, slopes, covariance, gradients
+
+
+@quick_jit
+def _gradients_of(kernel: Kernel, counts: Array, assumptions: Assumptions, places: Array) -> Array:
+    """Some rows of the Jacobian in the weights."""
+    values, pull_back = jax.vjp(lambda weights: kernel(weights, assumptions).values, counts)
+
+    def term(index: Array) -> Array:
+        return pull_back(jax.nn.one_hot(index, len(values), dtype=values.dtype))[0]
+
+    return _in_rounds(term, places, kernel)
+
+
+def _in_rounds(term: Callable[[Array], Any], places: Array, kernel: Kernel) -> Any:
+    """The reverse pass of each of these terms, for as many at a time as memory allows."""
+    terms = len(places)
+    rounds = min(terms, -(-terms * max(kernel.footprint(), 1) // _PULLBACK_NUMBERS))
+    indices = jnp.pad(places, (0, -terms % rounds)).reshape(rounds, -1)
+    pulled = lax.map(jax.vmap(term), indices)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:terms], pulled)

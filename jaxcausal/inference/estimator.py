@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 from ..options import nearest
 from ..runtime.precision import in_float64
+from ..runtime.programs import Program, kept, split
+from ..runtime.settings import own_settings, promotes_as_usual
 from ..runtime.status import Status
 from .kernel import Kernel
 from .names import name_dict
@@ -51,19 +53,29 @@ class Estimator(eqx.Module):
                 "float32. Close over the estimator, or work inside `with jax.enable_x64():`."
             )
 
-        def flat(weights: ArrayLike, *values: ArrayLike) -> list[Array]:
+        kernel = self._opened if given.keys() & self._threats else self._kernel
+
+        def prepared(weights: ArrayLike, *values: ArrayLike) -> tuple[Program, list[Array]]:
             changed = self._defaults | dict(zip(given, values, strict=True))
             assumed = {name: jnp.asarray(value, jnp.float64) for name, value in changed.items()}
-            kernel = self._opened if given.keys() & self._threats else self._kernel
-            return _call(kernel, self._counts, jnp.asarray(weights, jnp.float64), assumed)
+            return _program(kernel, self._counts, jnp.asarray(weights, jnp.float64), assumed)
 
-        if jax.enable_x64.value or not _being_transformed(weights, given):
-            with jax.enable_x64():
-                *estimates, status = flat(weights, *given.values())
-        else:
+        def flat(*args: ArrayLike) -> list[Array]:
+            program, arrays = prepared(*args)
+            return (program.transformable if _being_transformed(arrays) else program.jitted)(arrays)
+
+        args, own = (weights, *given.values()), jnp.result_type(float)
+        usual = own == jnp.float64 and promotes_as_usual()
+        with own_settings():
+            # The caller's transformations finish their work later, under the caller's settings.
+            direct = not _being_transformed(args) or _has_tracer(self)
+            direct = direct or (usual and prepared(*args)[0].safe)
+            if direct:
+                *estimates, status = flat(*args)
+        if not direct:
             *estimates, status = in_float64(
-                lambda *args: [output.astype(jnp.float32) for output in flat(*args)],
-                *(jnp.asarray(arg, jnp.float32) for arg in (weights, *given.values())),
+                lambda *args: [output.astype(own) for output in flat(*args)],
+                *(jnp.asarray(arg, own) for arg in args),
             )
         return name_dict(dict(zip(self._names, estimates, strict=True))), status.astype(jnp.int32)
 
@@ -72,12 +84,25 @@ class Estimator(eqx.Module):
     __eq__ = object.__eq__  # type: ignore[assignment]
 
 
-def _being_transformed(*inputs: object) -> bool:
+def _has_tracer(tree: object) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def _being_transformed(inputs: object) -> bool:
     # Under jit even a new array is a tracer, whatever the inputs are.
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((inputs, jnp.zeros(1))))
+    return _has_tracer((inputs, jnp.zeros(1)))
 
 
-@eqx.filter_jit
+def _program(*arguments: object) -> tuple[Program, list[Array]]:
+    """`_call` as a function of its arguments' arrays, and those."""
+    arrays, static = split(arguments)
+
+    def estimator(arrays: list[Array]) -> list[Array]:
+        return _call(*static.filled(arrays))
+
+    return kept(_call, static, estimator, arrays), arrays
+
+
 def _call(
     kernel: Kernel, counts: Array, weights: Array, assumptions: dict[str, Array]
 ) -> list[Array]:

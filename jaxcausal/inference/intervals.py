@@ -13,6 +13,7 @@ from .terms import Term, rescale
 Limits = tuple[np.ndarray, np.ndarray]
 
 INTERVALS = ("percentile", "normal", "basic", "bca")
+_MOST_DRAWS = 1 << 22  # at a time, since BCa works with several arrays of their size
 
 
 def critical_value(level: float, df: np.ndarray | float = np.inf) -> np.ndarray:
@@ -104,6 +105,16 @@ def from_draws(
     acceleration: np.ndarray | float = 0.0,
 ) -> Limits:
     """One of `INTERVALS`. Failed replicates are NaN and take no part."""
+    if draws.size > _MOST_DRAWS and len(terms) > 1:
+        acceleration, middle = np.broadcast_to(acceleration, estimates.shape), len(terms) // 2
+        halves = [
+            from_draws(
+                terms[h], estimates[..., h], draws[..., h], level, interval, acceleration[..., h]
+            )
+            for h in (slice(middle), slice(middle, None))
+        ]
+        low, high = np.concatenate(halves, axis=-1)
+        return low, high
     normal = critical_value(level)
     if interval == "normal":
         return around(terms, estimates, normal * spread(rescale(terms, "forward", draws)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime.frozen import Frozen
+from ..runtime.settings import own_settings
 from ..runtime.user_code import NumpyLike, UntraceableError, explained, unwrapped
 from .analysis import Analysis, Evaluation
 from .kernel import Assumptions, Kernel, Result
@@ -34,7 +35,7 @@ def transformed(found: Evaluation, function: Function, scale: str | Mapping[str,
         with explained("The function given to transform", function):
             return Frozen(lambda values: flat(values, wrap), found.values)
 
-    with jax.enable_x64():
+    with own_settings():
         try:
             frozen = trace(jnp.asarray)
         except UntraceableError as refusal:

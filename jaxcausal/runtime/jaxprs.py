@@ -1,6 +1,6 @@
 """Reading and rewriting a traced program at any depth."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any
 
 import jax
@@ -33,13 +33,17 @@ def equations(program: Any) -> Iterator[Any]:
                     waiting += _inner(value)
 
 
-def rewritten(program: Any, change: Callable[[Any], Any]) -> Any:
+def rewritten(
+    program: Any, change: Callable[[Any], Any], earlier: MutableMapping[Any, Any] | None = None
+) -> Any:
     """The program with `change` applied to each program in it, innermost first, and to itself.
 
     `change` gets both a closed program and the `Jaxpr` in it, where JAX tells them apart. What it
-    returns as it is stays the same object, for which JAX may have cached work.
+    returns as it is stays the same object, for which JAX may have cached work. So do the
+    changed programs in `earlier`, which gains the new ones.
     """
     done: dict[int, Any] = {}
+    changed = {} if earlier is None else earlier
 
     def equation(old: Any) -> Any:
         params = {
@@ -50,6 +54,8 @@ def rewritten(program: Any, change: Callable[[Any], Any]) -> Any:
         return old.replace(params=old.params | params) if params else old
 
     def visit(old: Any) -> Any:
+        if old in changed:
+            return changed[old]
         if id(old) not in done:
             if isinstance(old, Jaxpr):
                 new = with_equations(old, equation)
@@ -57,6 +63,8 @@ def rewritten(program: Any, change: Callable[[Any], Any]) -> Any:
                 jaxpr = visit(old.jaxpr)
                 new = old if jaxpr is old.jaxpr else old.replace(jaxpr=jaxpr)
             done[id(old)] = change(new)
+            if done[id(old)] is not old:
+                changed[old] = done[id(old)]
         return done[id(old)]
 
     return visit(program)

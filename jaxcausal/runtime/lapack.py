@@ -8,6 +8,7 @@ call on one matrix does its own work, so a finished program's batches are turned
 from collections.abc import Callable
 from math import prod
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 from jax import Array, lax
@@ -24,6 +25,7 @@ _RANKS |= {"triangular_solve": 2, "tridiagonal": 2, "tridiagonal_solve": 1}
 
 _looped = Primitive("matrix_by_matrix")
 _looped.multiple_results = True
+_rewrites: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # so that each compiles only once
 
 
 def may_hang(program: Any) -> bool:
@@ -38,7 +40,8 @@ def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         if not may_hang(program):
             return function(*arguments)
-        outputs = jaxpr_as_fun(rewritten(program, _unbatched))(*jax.tree.leaves(arguments))
+        looped = rewritten(program, _unbatched, _rewrites)
+        outputs = jaxpr_as_fun(looped)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return run if _faulty() else function

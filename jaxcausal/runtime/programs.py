@@ -49,7 +49,8 @@ class Program:
 
     Attributes:
         jitted: The function to run or to compile.
-        transformable: The same, to be called under `vmap` or `grad`. It may hang if the two differ.
+        transformable: The same, to be called under `vmap` or `grad`.
+        safe: Whether that is sure not to hang, as it may if it calls LAPACK.
     """
 
     def __init__(
@@ -58,7 +59,8 @@ class Program:
         self.jitted = self.transformable = jax.jit(function, **options)
         with snapshots_used() as snapshots:
             traced = self.jitted.trace(*arguments).jaxpr
-        if may_hang(traced):
+        self.safe = not may_hang(traced)
+        if not self.safe:
             self.jitted = jax.jit(guarded(function), **options)
         # The users' functions in it: without their constants, and with them.
         self.outline = hash((source, frozenset(each.outline for each in snapshots)))

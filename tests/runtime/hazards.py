@@ -50,7 +50,11 @@ def repeated_measures():
     fit = jc.max_likelihood({"t": times, "y": y}, loglik, {"mean": 0.0, "scale": 0.0})
     picks = rng.integers(300, size=(60, 300))
     precision = np.linalg.inv(np.exp(-np.abs(times[:, :, None] - times[:, None]))).sum(axis=1)
+    weights = np.stack([np.bincount(row, minlength=300) for row in picks]).astype(float)
+    with jax.enable_x64():
+        mapped = jax.vmap(fit.estimator)(weights)[0]["mean"].tolist()
     return {
+        "mapped": mapped,
         "draws": fit.bootstrap(indices=picks).draws["mean"].tolist(),
         "expected": ((precision * y)[picks].sum((1, 2)) / precision[picks].sum((1, 2))).tolist(),
     }

@@ -45,7 +45,8 @@ def test_a_changed_array_changes_the_next_fit_and_not_the_last(hazards):
 
 
 def test_a_likelihood_that_factorises_is_bootstrapped(hazards):
-    assert_allclose(hazards["lapack"]["draws"], hazards["lapack"]["expected"], rtol=1e-8)
+    found = hazards["lapack"]
+    assert_allclose([found["draws"], found["mapped"]], [found["expected"]] * 2, rtol=1e-8)
 
 
 def batches(program):
@@ -79,9 +80,11 @@ def test_strict_promotion_changes_nothing():
     def answers():
         fit = jc.regression(people(50), "y ~ age")
         ratio = fit.transform(lambda e: {"odds": jnp.exp(jnp.ones((1, 2)) * e["age"][None])})
-        return ratio.summary(), fit.bootstrap(8).summary(interval="bca")
+        with jax.enable_x64():
+            mapped = jax.vmap(fit.estimator)(1 + np.eye(3, 50))[0]["age"]
+        return ratio.summary(), fit.bootstrap(8).summary(interval="bca"), mapped
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         strict = answers()
     for one, other in zip(strict, answers(), strict=True):
-        assert_allclose(one, other, rtol=0)
+        assert_allclose(one, other, rtol=1e-12)

@@ -11,7 +11,7 @@ from ...errors import warn
 from ...options import check_choice, check_level, few
 from ...runtime.status import CAUSES, Status
 from .. import intervals
-from ..analysis import Evaluation
+from ..analysis import Analysis, Evaluation
 from ..terms import Term, rescale
 
 _MOST_STRATA = 0.1  # for each unit, before a warning
@@ -129,16 +129,23 @@ class Replicates:
 
     def _acceleration(self, point: Evaluation) -> np.ndarray:
         """BCa's acceleration: a sixth of the skewness of the influence values' sum."""
-        counts, gradients = point.analysis.units.counts, point.gradients
-        if point.analysis.fixed_total:
+        analysis, other = point.analysis, point.analysis.other_cumulants
+        blocks = [self._cumulants(analysis, block) for block in point.gradients_in_blocks()]
+        second, third = np.hstack(blocks) + (0.0 if other is None else np.array(other(point)))
+        with np.errstate(all="ignore"):
+            return third / (6 * second**1.5)
+
+    def _cumulants(self, analysis: Analysis, gradients: np.ndarray) -> np.ndarray:
+        """The second and the third, by term."""
+        counts = analysis.units.counts
+        if analysis.fixed_total:
             sums = np.zeros((self.strata.max() + 1, gradients.shape[1]))
             np.add.at(sums, self.strata, counts[:, None] * gradients)
             sizes = np.maximum(np.bincount(self.strata, counts), 1)
             gradients = gradients - (sums / sizes[:, None])[self.strata]
-        other = point.analysis.other_cumulants
-        second, third = (0.0, 0.0) if other is None else other(point)
         with np.errstate(all="ignore"):
-            return (third + counts @ gradients**3) / (6 * (second + counts @ gradients**2) ** 1.5)
+            squares = gradients**2
+            return np.stack([counts @ squares, counts @ (squares * gradients)])
 
 
 def _warn_of_range(
