@@ -118,16 +118,16 @@ def _with_own_arrays(program: Any, record: Callable[[bytes], None]) -> Any:
     values out of the program's text.
     """
 
-    def copied(array: Any) -> Any:
+    def recorded(array: Any) -> Any:
         is_key = jnp.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
         record(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-        return array.copy() if hasattr(array, "copy") else array
+        return array
 
     def is_array(atom: Any) -> bool:
         return isinstance(atom, Literal) and isinstance(atom.val, np.ndarray | jax.Array)
 
     def atoms(old: Sequence[Any]) -> list[Any]:
-        return [Literal(copied(x.val), x.aval) if is_array(x) else x for x in old]
+        return [Literal(recorded(x.val.copy()), x.aval) if is_array(x) else x for x in old]
 
     def equation(old: Any) -> Any:
         return old.replace(invars=atoms(old.invars)) if any(map(is_array, old.invars)) else old
@@ -136,7 +136,9 @@ def _with_own_arrays(program: Any, record: Callable[[bytes], None]) -> Any:
     if isinstance(program, Jaxpr) and any(map(is_array, program.outvars)):
         program = program.replace(outvars=atoms(program.outvars))
     if getattr(program, "consts", ()):
-        program = program.replace(consts=[copied(array) for array in program.consts])
+        program = program.replace(
+            consts=[recorded(jnp.array(x, copy=True)) for x in program.consts]
+        )
     return program
 
 

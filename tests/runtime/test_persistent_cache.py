@@ -12,7 +12,7 @@ import jax, jaxcausal as jc
 
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
-fit = jc.estimate({"y": [1.0, 2.0, 4.0, 8.0]}, lambda s: {"mean": s.mean(s["y"])})
+fit = jc.estimate({"y": list(range(50))}, lambda s: {"mean": s.mean(s["y"])})
 fit.transform(lambda e: {"twice": 2 * e["mean"]}).bootstrap(20).summary()
 print(events.count("cache_hits"), events.count("cache_misses"))
 """
