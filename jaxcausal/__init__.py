@@ -11,11 +11,13 @@ with _warnings.catch_warnings():
     from .compose import Sample, estimate
     from .errors import DataError, EstimationError, EstimationWarning
     from .frames.follow_up import split_follow_up
+    from .frames.person_periods import person_periods
     from .frames.visits import event_at_midpoint, fill_missed_visits, lag_measurements
     from .inference.bootstrap.result import Bootstrap
     from .inference.fit import Fit
     from .inference.pooling import Pooled, pool
     from .inference.sensitivity.curve import Curve
+    from .inference.sensitivity.fragility import Fragility
     from .inference.threats import Confounding, Misreporting
     from .methods.competing import CompetingRisksFit, principal_competing_risks
     from .methods.direct import (
@@ -61,6 +63,7 @@ __all__ = [
     "EstimationError",
     "EstimationWarning",
     "Fit",
+    "Fragility",
     "Glm",
     "HazardModel",
     "Incidence",
@@ -92,6 +95,7 @@ __all__ = [
     "longitudinal_principal_effect",
     "m_estimate",
     "max_likelihood",
+    "person_periods",
     "pool",
     "principal_competing_risks",
     "principal_joint_region",
