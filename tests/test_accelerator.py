@@ -1,5 +1,6 @@
 """What an accelerator gets: the CPU's answers, in a number of steps that the data do not set."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -34,20 +35,30 @@ def larger(door):
 
 
 def lowered(fit, lanes):
-    """For CUDA: the resamples, and the refits of a curve or, with no assumptions, a bootstrap."""
+    """For CUDA: the resamples, and the refits of a curve over all the assumptions.
+
+    Those are a bootstrap's refits at several points, unless threats give the curve another kernel.
+    """
     found, mesh = fit._found, Mesh(np.array(jax.devices()[:1]), ("lanes",))
-    analysis, points, x = found.analysis, [found], np.arange(lanes)
-    if found.assumptions:  # only the shapes are read, so the second point need not be solved
-        moved = {name: value + 0.01 for name, value in found.assumptions.items()}
-        points.append(type(found)(analysis, moved, found.result, {}, None, None))
-    draw = replicates.draw_stage(analysis, "multinomial", analysis.units.strata(None), 0)
-    modules = []
+    analysis = found.analysis
+    opened = found.opening(analysis.assumptions, resampled=True)
+    moved = {name: value + 0.01 for name, value in opened.assumptions.items()}
+    # Only the shapes are read, so the second point need not be solved.
+    refits = [(opened, [opened, replace(opened, assumptions=moved)])] if moved else []
+    refits += [(found, [found])] if analysis.threats or not moved else []
+
+    def program(stage):
+        return runner.chunk_program(stage, mesh, gather=False)
+
     with jax.enable_x64():
-        for stage in (draw, replicates.refit_stage(found, points)):
-            program, arrays = runner.chunk_program(stage, mesh, gather=False)
-            modules.append(for_cuda(program, arrays, x))
-            x = program.eval_shape(arrays, x)
-    return modules
+        strata = analysis.units.strata(None)
+        draw = (
+            *program(replicates.draw_stage(analysis, "multinomial", strata, 0)),
+            np.arange(lanes),
+        )
+        weights = jax.eval_shape(*draw)
+        stages = [replicates.refit_stage(*refit) for refit in refits]
+        return [for_cuda(*draw), *(for_cuda(*program(stage), weights) for stage in stages)]
 
 
 def steps(door):
@@ -61,7 +72,7 @@ def test_no_loop_grows_with_the_rows_times_columns_or_replicates(door):
     with as_on_a_gpu():
         small, large, modules = steps(door)
     assert small == large
-    assert list(map(loose_products, modules)) == [[], []]
+    assert not any(map(loose_products, modules))
 
 
 def test_the_loops_of_a_cpu_are_seen_to_grow():

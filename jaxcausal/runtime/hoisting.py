@@ -22,7 +22,7 @@ def hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any
         values = known | dict(zip(program.invars, jax.tree.leaves(argument), strict=True))
         for equation in later:
             _apply(equation, values)
-        return jax.tree.structure(shapes).unflatten(_read(program.outvars, values))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _read(program.outvars, values))
 
     return rest
 

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .devices import on_cpu
+
 State = TypeVar("State")
 
 
@@ -57,6 +59,28 @@ def only_if(needed: Array, finish: Callable[[State, Any], State], state: State, 
         return state, jax.tree.map(lambda _: True, state)
 
     return gated(needed, state, arrays)
+
+
+def only_in(
+    waiting: Array, finish: Callable[..., State], state: State, own: Any, shared: Any
+) -> State:
+    """`only_if` for arrays whose last axis is the lanes: `finish(state, own, shared)` in each lane
+    that is waiting. `shared` has no such axis. A CPU takes those lanes one at a time."""
+    if not on_cpu():
+
+        def one(needed: Array, state: State, own: Any) -> State:
+            return only_if(needed, lambda state, args: finish(state, *args), state, (own, shared))
+
+        return jax.vmap(one, -1, -1)(waiting, state, own)
+
+    def next_lane(carry: tuple[Array, State]) -> tuple[Array, State]:
+        waiting, state = carry
+        lane = jnp.argmax(waiting)
+        done = finish(*jax.tree.map(lambda x: x[..., lane], (state, own)), shared)
+        state = jax.tree.map(lambda old, new: old.at[..., lane].set(new), state, done)
+        return waiting.at[lane].set(False), state
+
+    return lax.while_loop(lambda carry: carry[0].any(), next_lane, (waiting, state))[1]
 
 
 def choose(condition: Array, if_true: State, if_false: State) -> State:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ...errors import warn
 from ...options import check_choice, check_count
+from ...runtime.devices import on_cpu
 from ...runtime.hoisting import hoisted
 from ...runtime.runner import Stage, run_lanes
 from ...runtime.status import Status
@@ -20,7 +21,7 @@ from .draws import Part, Replicates
 from .resampling import Resampler, key_for, seed_words
 
 _POINTS_AT_ONCE = 128
-_LARGE = 1 << 14  # numbers in a replicate; with more, a curve's points are taken one at a time
+_LARGE = 1 << 14  # numbers in a replicate; with more, a CPU takes a curve's points one at a time
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ def refit_stage(full: Evaluation, points: Sequence[Evaluation]) -> Stage:
     """From a replicate's weights to its terms and status at each point."""
     if len(points) == 1:
         return Stage(_refit, (full.warm_kernel, points[0].assumptions))
-    at_once = 1 if full.analysis.kernel.footprint() > _LARGE else _POINTS_AT_ONCE
+    at_once = 1 if on_cpu() and full.analysis.kernel.footprint() > _LARGE else _POINTS_AT_ONCE
     blocks = -(-len(points) // at_once)
     order = np.minimum(np.arange(blocks * -(-len(points) // blocks)), len(points) - 1)
     grid = {name: np.stack([p.assumptions[name] for p in points]) for name in full.assumptions}

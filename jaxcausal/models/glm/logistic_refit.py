@@ -14,10 +14,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ...runtime.devices import on_cpu
-from ...runtime.lanes import only_if
+from ...runtime.lanes import only_in
 from ...runtime.padding import AnyArray, pad
 from ...runtime.status import Status
 from ...solvers.iteration import OptStep
@@ -106,8 +105,8 @@ def refit(
     direction = -times(inverse, gradient)
     # BFGS may have learnt too small an inverse, so the full fit's must agree.
     decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, near.inverse @ gradient))
-    theta = start + change + direction
-    return *_finish(model, weights, ~(decrement <= _DECREMENT), theta, start), steps
+    found = (start + change + direction, jnp.full(len(decrement), Status.OK, jnp.int32))
+    return *only_in(~(decrement <= _DECREMENT), _newton, found, (weights, start), model), steps
 
 
 def _single(x: Array) -> Array:
@@ -142,39 +141,13 @@ def _search(model: GlmProblem, near: Near, weights: Array) -> tuple[Array, Array
     return change + state.direction, state.inverse, state.iter_num
 
 
-def _finish(
-    model: GlmProblem, weights: Array, waiting: Array, theta: Array, fallback: Array
-) -> tuple[Array, Array]:
-    """Newton's method in the lanes that are waiting, so that the others pay nothing.
-
-    A CPU takes them one at a time, and an accelerator in groups.
-    """
-    status = jnp.full(len(waiting), Status.OK, jnp.int32)
-    if not on_cpu():
-
-        def finish(found: tuple[Array, Array], given: tuple[GlmProblem, Array, Array]) -> tuple:
-            return _newton(*given, found[0])
-
-        def lane(needed: Array, found: tuple[Array, Array], *own: Array) -> tuple[Array, Array]:
-            return only_if(needed, finish, found, (model, *own))
-
-        return jax.vmap(lane, -1, -1)(waiting, (theta, status), weights, fallback)
-
-    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        waiting, theta, status = carry
-        lane = jnp.argmax(waiting)
-        found, code = _newton(model, weights[:, lane], fallback[:, lane], theta[:, lane])
-        return waiting.at[lane].set(False), theta.at[:, lane].set(found), status.at[lane].set(code)
-
-    return lax.while_loop(lambda carry: carry[0].any(), solve, (waiting, theta, status))[1:]
-
-
 def _newton(
-    model: GlmProblem, weights: Array, fallback: Array, theta: Array
+    found: tuple[Array, Array], own: tuple[Array, Array], model: GlmProblem
 ) -> tuple[Array, Array]:
-    """One lane's parameters and status, from the best of three starts."""
-    starts = jnp.stack([theta, fallback, model.start])
+    """One lane's parameters and status by Newton's method, from the best of three starts."""
+    weights, fallback = own
+    starts = jnp.stack([found[0], fallback, model.start])
     losses = jax.vmap(model.loss, (0, None))(starts, weights)
     start = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
-    found = eqx.tree_at(lambda m: m.start, model, start).fit(weights)
-    return found.theta, found.status
+    fit = eqx.tree_at(lambda m: m.start, model, start).fit(weights)
+    return fit.theta, fit.status
