@@ -14,8 +14,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ...runtime.lanes import only_in
 from ...runtime.padding import AnyArray, pad
 from ...runtime.status import Status
 from ...solvers.iteration import OptStep
@@ -95,7 +96,7 @@ def refit(
     if predicts:  # a level that has vanished altogether is unknown, and not free of events
         free &= (jnp.abs(jumps.steps @ near.columns) > 1) @ weights > 0
     jump = jumps.steps.T @ free
-    settled = jnp.abs(_single(model.design) @ _single(jump)) > 1
+    settled = jnp.abs(jnp.dot(_single(model.design), _single(jump), precision="highest")) > 1
     change, inverse, steps = _search(model, near, jnp.where(settled, 0.0, weights * scale))
 
     start = near.theta[:, None] + jump
@@ -104,8 +105,8 @@ def refit(
     direction = -times(inverse, gradient)
     # BFGS may have learnt too small an inverse, so the full fit's must agree.
     decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, near.inverse @ gradient))
-    theta = start + change + direction
-    return *_finish(model, weights, ~(decrement <= _DECREMENT), theta, start), steps
+    found = (start + change + direction, jnp.full(len(decrement), Status.OK, jnp.int32))
+    return *only_in(~(decrement <= _DECREMENT), _newton, found, (weights, start), model), steps
 
 
 def _single(x: Array) -> Array:
@@ -140,20 +141,13 @@ def _search(model: GlmProblem, near: Near, weights: Array) -> tuple[Array, Array
     return change + state.direction, state.inverse, state.iter_num
 
 
-def _finish(
-    model: GlmProblem, weights: Array, waiting: Array, theta: Array, fallback: Array
+def _newton(
+    found: tuple[Array, Array], own: tuple[Array, Array], model: GlmProblem
 ) -> tuple[Array, Array]:
-    """Newton's method in the lanes that are waiting: one at a time, so the others pay nothing."""
-
-    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        waiting, theta, status = carry
-        lane = jnp.argmax(waiting)
-        starts = jnp.stack([theta[:, lane], fallback[:, lane], model.start])
-        losses = jax.vmap(model.loss, (0, None))(starts, weights[:, lane])
-        start = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
-        found = eqx.tree_at(lambda m: m.start, model, start).fit(weights[:, lane])
-        theta, status = theta.at[:, lane].set(found.theta), status.at[lane].set(found.status)
-        return waiting.at[lane].set(False), theta, status
-
-    first = (waiting, theta, jnp.full(len(waiting), Status.OK, jnp.int32))
-    return lax.while_loop(lambda carry: carry[0].any(), solve, first)[1:]
+    """One lane's parameters and status by Newton's method, from the best of three starts."""
+    weights, fallback = own
+    starts = jnp.stack([found[0], fallback, model.start])
+    losses = jax.vmap(model.loss, (0, None))(starts, weights)
+    start = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+    fit = eqx.tree_at(lambda m: m.start, model, start).fit(weights)
+    return fit.theta, fit.status
