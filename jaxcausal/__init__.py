@@ -11,6 +11,7 @@ with _warnings.catch_warnings():
     from .compose import Sample, estimate
     from .errors import DataError, EstimationError, EstimationWarning
     from .frames.follow_up import split_follow_up
+    from .frames.panel.regimes import Rule
     from .frames.visits import event_at_midpoint, fill_missed_visits, lag_measurements
     from .inference.bootstrap.result import Bootstrap
     from .inference.fit import Fit
@@ -33,6 +34,7 @@ with _warnings.catch_warnings():
         cumulative_incidence,
     )
     from .methods.iv import InstrumentFit, iv_rate_ratio
+    from .methods.longitudinal import LongitudinalEffectFit, longitudinal_effect
     from .methods.placebo import PlaceboDesign, PlaceboFit, PlaceboPower, counterfactual_placebo
     from .methods.principal import (
         PrincipalEffectFit,
@@ -67,6 +69,7 @@ __all__ = [
     "IncidenceFit",
     "InstrumentFit",
     "LongitudinalDirectEffectFit",
+    "LongitudinalEffectFit",
     "Misreporting",
     "Model",
     "PlaceboDesign",
@@ -75,6 +78,7 @@ __all__ = [
     "Pooled",
     "PrincipalEffectFit",
     "RestrictedMeanFit",
+    "Rule",
     "Sample",
     "Status",
     "TreatmentEffectFit",
@@ -89,6 +93,7 @@ __all__ = [
     "iv_rate_ratio",
     "lag_measurements",
     "longitudinal_direct_effect",
+    "longitudinal_effect",
     "longitudinal_principal_effect",
     "m_estimate",
     "max_likelihood",

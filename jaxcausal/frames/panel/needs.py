@@ -22,11 +22,11 @@ def needed_rows(panel: Panel, request: Request) -> dict[str, np.ndarray]:
         for name in expression.past - expression.mended:
             needed[name] |= earlier & in_question.get(name, True)
 
-    before_last = ~panel.last
+    before_last, unseen = ~panel.last, request.unseen(panel) if request.unseen else {}
     for model in request.models:
         rows = panel.rows(model.where)
         for name in (model.name, *model.by):
-            needed[name] |= rows
+            needed[name] |= rows & ~unseen.get(name, np.False_)
         for factor in model.observed:
             note(factor, rows, before_last)
         for factor in model.controlled:
@@ -35,11 +35,14 @@ def needed_rows(panel: Panel, request: Request) -> dict[str, np.ndarray]:
             note(model.where, None, before_last)
     for name in request.baseline:
         needed[name] |= panel.first
+    for name in request.zeroed:
+        needed[name] &= in_question.get(name, True)
     return dict(needed)
 
 
 def undefined_rows(panel: Panel, request: Request) -> dict[str, np.ndarray]:
     """By expression, a mask of the rows at which a model needs its value and there is none."""
+    panel = panel.zeroed(request.zeroed)
     whole: list[tuple[Expression, np.ndarray]] = []
     restarted: list[tuple[Expression, np.ndarray]] = []
     for model in request.models:

@@ -1,6 +1,6 @@
 """A frame with its history and the values of its conditions. It does not change once made."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -112,6 +112,13 @@ class Panel:
         }
         conditions = MappingProxyType({**self.conditions, **changed})
         return replace(self, frame=frame, conditions=conditions)
+
+    def zeroed(self, names: Iterable[str]) -> "Panel":
+        """A panel with 0 in those columns where they are not in question, and have no value."""
+        asked = self.history.in_question
+        filled = {k: self.frame[k].zero_for_gaps(~asked[k]) for k in names if k in asked}
+        frame = replace(self.frame, columns={**self.frame.columns, **filled})
+        return replace(self, frame=frame) if filled else self
 
     def for_design(self, frame: Frame, visit: np.ndarray, formula: Formula) -> Frame:
         """`frame`, such that the visits before the start add no level to a categorical time."""

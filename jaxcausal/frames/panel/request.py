@@ -1,10 +1,15 @@
 """What an analysis asks of long data, before it meets any."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ..expression import Expression
+
+if TYPE_CHECKING:
+    from .panel import Panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,8 @@ class Request:
         baseline: The columns that are needed at each subject's first row.
         implied: For columns with no weight model, a condition. If the column is binary where that
             holds, it is in question there alone.
+        zeroed: Columns that count as 0 where they are not in question, at a row's own visit too.
+        unseen: Given a panel, says by column at which rows a modelled value need not be known.
     """
 
     subject: str
@@ -58,6 +65,8 @@ class Request:
     fixed: Sequence[str] = ()
     baseline: Sequence[str] = ()
     implied: Mapping[str, Expression] = field(default_factory=dict)
+    zeroed: Sequence[str] = ()
+    unseen: Callable[["Panel"], Mapping[str, np.ndarray]] | None = None
 
     @property
     def models(self) -> list[Uses]:

@@ -54,8 +54,13 @@ class GroupedDesign:
         return numbers
 
 
-def grouped_design(panel: Panel, model: VisitModel, role: str) -> GroupedDesign:
-    """The design of the model's formula, or of its numerator if that is the `role`."""
+def grouped_design(
+    panel: Panel, model: VisitModel, role: str, response: np.ndarray | None = None
+) -> GroupedDesign:
+    """The design of the model's formula, or of its numerator if that is the `role`.
+
+    The `response` is by default the modelled column, which must then be binary.
+    """
     formula = model.numerator if role == "numerator" else model.formula
     assert formula is not None
     mask = panel.rows(model.where)
@@ -66,7 +71,7 @@ def grouped_design(panel: Panel, model: VisitModel, role: str) -> GroupedDesign:
     controlled = role == "numerator" or not model.observed
     history = panel.regime_history if controlled else panel.history
     design = build_design(frame, formula, history, mask)
-    response = panel.frame[model.name].binary()
+    response = panel.frame[model.name].binary() if response is None else response
 
     rows = panel.history.order[mask[panel.history.order]]
     keys = group_keys(panel.frame, model.by)[rows]

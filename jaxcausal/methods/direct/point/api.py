@@ -21,13 +21,13 @@ from ....models.glm.api import BoundGlm, Glm
 from ....models.glm.counterfactual import Counterfactuals
 from ....models.glm.fitted import PreparedGlm
 from ....models.glm.outcome import binary_or_continuous
+from ....models.glm.separation import separated_terms
 from ....models.glm.visit_model import modelled_column
 from ....models.weights.propensity import bind_propensity, read_levels
 from ....options import few
 from ....runtime.padding import pad
 from ....runtime.rows import Rows
 from ....runtime.status import Status
-from ..diagnostics import separated_terms
 from ..result import DirectEffectFit
 from .kernel import MediatedRisks
 

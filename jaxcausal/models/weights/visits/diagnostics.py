@@ -31,11 +31,14 @@ def factors_by_row(stacks: Stacks, weights: Weights) -> dict[tuple[VisitModel, s
 
 def weight_model_diagnostics(
     panel: Panel,
-    weighted: Weighted,
+    weighted: Weighted | None,
     stacks: Stacks,
     factor: dict[tuple[VisitModel, str], np.ndarray],
 ) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Fitted probabilities, positivity and balance; and by row, the values that were observed."""
+    """Fitted probabilities, positivity and balance; and by row, the values that were observed.
+
+    Balance is under the `weighted` rows' weights or, with None, under each model's own factor.
+    """
     fitted: dict[str, np.ndarray] = {}
     observed, overlap, balance = {}, {}, {}
     denominators = [part for parts in stacks for part in parts if part.role == "denominator"]
@@ -45,7 +48,8 @@ def weight_model_diagnostics(
         probability = fitted.setdefault(name, np.full(len(own), np.nan))
         observed[name] = part.response
         # The numerator keeps imbalance in its own terms by design, so this visit's is taken out.
-        balancing = weighted.used / factor.get((part.model, "numerator"), 1.0)
+        balancing = factor[part.model, "denominator"] if weighted is None else weighted.used
+        balancing = balancing / factor.get((part.model, "numerator"), 1.0)
         shared = sum(other.model.name == name for other in denominators) > 1
         for title, rows, _ in part.groups:
             key = (

@@ -1,8 +1,8 @@
-"""Separation in the models of both analyses."""
+"""The names of the terms of a regression that have separation."""
 
 from collections.abc import Sequence
 
-from ...models.glm.problem import GlmFit, GlmProblem
+from .problem import GlmFit, GlmProblem
 
 
 def separated_terms(model: GlmProblem, fit: GlmFit, names: Sequence[str]) -> list[str]:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ....inference.reporting.axes import COLOURS, legend, new_axes, percent, text
-from ....inference.reporting.weights import place_ticks, split_arms
-from ....inference.terms import label
+from ...inference.reporting.axes import COLOURS, legend, new_axes, percent, text
+from ...inference.reporting.weights import place_ticks, split_arms
+from ...inference.terms import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,1 @@
+"""What the methods over visits share above their models: terms, diagnostics and figures."""

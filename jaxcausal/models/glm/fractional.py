@@ -1,0 +1,161 @@
+"""Logistic regressions whose response, between 0 and 1, is computed inside the estimator.
+
+Replicates are refitted as in `logistic_refit`: a jump for each level that has lost its events, a
+BFGS search in single precision, a check in double precision, and Newton's method where that fails.
+Here each lane has a response of its own, so `weights` and `response` are both row by lane.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import expit as host_expit
+
+from ...runtime.padding import AnyArray
+from ...runtime.safe import detached
+from ...runtime.status import Status
+from ...solvers.iteration import OptStep
+from ...solvers.quasi_newton import Secant, SecantState, bfgs_update, dot, times
+from .families import expit
+from .logistic_refit import Near
+from .problem import GlmFit, GlmProblem
+from .setup import prepare
+
+_LEVELS = 12  # how many of the levels with the fewest events are watched for separation
+_NONE = 1e-11  # a level's share of the mean response; less is what separation leaves of 0
+_JUMP = 32.0  # log odds
+_DECREMENT = 2e-13  # of the mean loss: the last step moves log odds by about 1e-6, and is taken
+_SEARCH_STEPS = 40
+
+
+class Start(NamedTuple):
+    """The full fit, as the search uses it."""
+
+    theta: AnyArray
+    inverse: AnyArray
+
+    @classmethod
+    def of(cls, models: GlmProblem, which: np.ndarray, fits: GlmFit) -> "Start":
+        """From a stack of models, and fits of those at the places `which`. Runs on the host."""
+        chosen = replace(models, idle=np.asarray(models.idle)[which], design=np.empty((0, 0)))
+        return cls(*Near.of(chosen, fits)[:2])
+
+
+class Fractional(eqx.Module):
+    """One regression. Those with the same numbers of rows and columns can be stacked."""
+
+    model: GlmProblem  # its `start` makes the linear predictor 1
+    levels: AnyArray  # level by row: 1 at the rows of a level that may lose its events
+    jumps: AnyArray  # level by parameter: the change that takes its fitted values to 0
+
+    @classmethod
+    def of(
+        cls, design: np.ndarray, rows: np.ndarray, events: np.ndarray, size: int, columns: int
+    ) -> "Fractional":
+        """`design` has full rank, and its rows are these `rows` among `size`. Runs on the host.
+
+        `events` marks those of its rows whose response is known not to be 0.
+        """
+        model = prepare(
+            "binomial",
+            design,
+            np.full(len(rows), host_expit(1.0)),
+            rows=len(rows),
+            columns=columns,
+            pooled_rows=0,
+        )
+        white = np.zeros((size, columns))
+        white[rows] = model.design
+        low, high = design == design.min(axis=0), design == design.max(axis=0)
+        binary = (low ^ high).all(axis=0)
+        marks = np.hstack([low[:, binary], high[:, binary]]).T.astype(float)
+        marks = marks[np.argsort(marks @ events, kind="stable")[:_LEVELS]]
+        steps = marks @ white[rows] / len(rows)  # the columns are orthonormal
+        exact = np.abs(steps @ white[rows].T - marks).max(axis=1) < 1e-9
+        levels, jumps = np.zeros((_LEVELS, size), np.float32), np.zeros((_LEVELS, columns))
+        levels[: exact.sum(), rows], jumps[: exact.sum()] = marks[exact], -_JUMP * steps[exact]
+        return cls(replace(model, design=white, response=np.zeros(0)), levels, jumps)
+
+    def fit(self, weights: Array, response: Array, start: Start | None) -> GlmFit:
+        """One set of weights, by Newton's method. Differentiable in them and in the response."""
+        total, events = detached((jnp.sum(weights), weights @ response))
+        mean = jnp.clip(events / jnp.where(total > 0, total, 1.0), 1e-4, 1 - 1e-4)
+        flat = self.model.start * jnp.log(mean / (1 - mean))
+        theta = flat if start is None else start.theta
+        return replace(self.model, response=response, start=theta).fit(weights)
+
+    def refit(self, weights: Array, response: Array, start: Start) -> tuple[Array, Array]:
+        """The parameters and the status in each lane. Not differentiable."""
+        design, columns = self.model.design, self.model.design.T
+        total = jnp.ones(len(weights)) @ weights
+        scale = 1 / jnp.where(total > 0, total, 1.0)
+        shares, rough = _single(weights * scale), _single(response)
+        # A level that has vanished altogether is unknown, and not free of events.
+        free = (_product(self.levels, shares * rough) < _NONE) & (_product(self.levels, shares) > 0)
+        settled = _product(self.levels.T, _single(free)) > 0
+        change, inverse = _search(design, start, jnp.where(settled, 0.0, shares), rough)
+
+        origin = start.theta[:, None] + self.jumps.T @ free
+        residuals = expit(design @ (origin + change)) - response
+        gradient = columns @ (weights * residuals) * scale
+        direction = -times(inverse, gradient)
+        # BFGS may have learnt too small an inverse, so the full fit's must agree.
+        decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, start.inverse @ gradient))
+        theta, waiting = origin + change + direction, ~(decrement <= _DECREMENT)
+        return self._finish(weights, response, waiting, theta, origin)
+
+    def _finish(
+        self, weights: Array, response: Array, waiting: Array, theta: Array, fallback: Array
+    ) -> tuple[Array, Array]:
+        """Newton's method in the lanes that are waiting, one at a time."""
+
+        def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            waiting, theta, status = carry
+            lane = jnp.argmax(waiting)
+            model, own = replace(self.model, response=response[:, lane]), weights[:, lane]
+            starts = jnp.stack([theta[:, lane], fallback[:, lane], jnp.zeros(len(theta))])
+            losses = lax.map(lambda start: model.loss(start, own), starts)
+            best = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+            found = replace(model, start=best).fit(own)
+            theta, status = theta.at[:, lane].set(found.theta), status.at[lane].set(found.status)
+            return waiting.at[lane].set(False), theta, status
+
+        first = (waiting, theta, jnp.full(len(waiting), Status.OK, jnp.int32))
+        return lax.while_loop(lambda carry: carry[0].any(), solve, first)[1:]
+
+
+def _single(x: Array) -> Array:
+    return jnp.asarray(x, jnp.float32)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.dot(left, right, precision="highest")
+
+
+def _search(design: Array, start: Start, shares: Array, response: Array) -> tuple[Array, Array]:
+    """The change from the full fit's parameters, and the inverse Hessian as learnt."""
+    offset = _single(design @ start.theta)[:, None]
+    design, columns, fitted = _single(design), _single(design.T), expit(offset)
+    gradient = _product(columns, shares * (fitted - response))
+
+    def score(change: Array) -> Array:
+        """The response enters only through the first gradient, so no step reads it."""
+        moved = expit(offset + _product(design, change)) - fitted
+        return gradient + _product(columns, shares * moved)
+
+    def accept(state: SecantState, gradient: Array, _: Array) -> Array:
+        """Whether the step did not far overshoot."""
+        return dot(gradient, state.direction) < -dot(state.values, state.direction)
+
+    def stop(_: Array, state: SecantState) -> Array:
+        return ~(-dot(state.values, state.direction) > _DECREMENT / 2)
+
+    inverse = jnp.broadcast_to(_single(start.inverse)[..., None], (len(gradient), *gradient.shape))
+    direction = -_product(_single(start.inverse), gradient)
+    first = OptStep(jnp.zeros_like(gradient), SecantState.first(gradient, inverse, direction))
+    solver = Secant(score, bfgs_update, accept, inverse, stop=stop, maxiter=_SEARCH_STEPS)
+    change, state = solver.run(first)
+    return change + state.direction, state.inverse
