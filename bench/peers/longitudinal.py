@@ -24,7 +24,8 @@ def _logistic(y, x, weights=None, offset=None):
         warnings.simplefilter("ignore")  # separation is expected
         family = sm.families.Binomial()
         model = sm.GLM(y, x[:, kept], family=family, var_weights=weights, offset=offset)
-        coefficients[kept] = model.fit().params
+        # From its own start, IRLS can diverge for an intercept with an offset.
+        coefficients[kept] = model.fit(start_params=None if offset is None else [0.0]).params
     return coefficients
 
 

@@ -17,7 +17,6 @@ from scipy.special import expit as host_expit
 from ...runtime.padding import AnyArray
 from ...runtime.safe import detached
 from ...runtime.status import Status
-from ...solvers.iteration import OptStep
 from ...solvers.quasi_newton import Secant, SecantState, bfgs_update, dot, times
 from .families import expit
 from .logistic_refit import Near
@@ -26,9 +25,10 @@ from .setup import prepare
 
 _LEVELS = 12  # how many of the levels with the fewest events are watched for separation
 _NONE = 1e-11  # a level's share of the mean response; less is what separation leaves of 0
+_FAR = 0.5  # log odds; a level that moves less against the others is left to the search
 _JUMP = 32.0  # log odds
 _DECREMENT = 2e-13  # of the mean loss: the last step moves log odds by about 1e-6, and is taken
-_SEARCH_STEPS = 40
+_SEARCH_STEPS = 24
 
 
 class Start(NamedTuple):
@@ -49,7 +49,7 @@ class Fractional(eqx.Module):
 
     model: GlmProblem  # its `start` makes the linear predictor 1
     levels: AnyArray  # level by row: 1 at the rows of a level that may lose its events
-    jumps: AnyArray  # level by parameter: the change that takes its fitted values to 0
+    steps: AnyArray  # level by parameter: the change that adds 1 to its rows' log odds
 
     @classmethod
     def of(
@@ -75,9 +75,9 @@ class Fractional(eqx.Module):
         marks = marks[np.argsort(marks @ events, kind="stable")[:_LEVELS]]
         steps = marks @ white[rows] / len(rows)  # the columns are orthonormal
         exact = np.abs(steps @ white[rows].T - marks).max(axis=1) < 1e-9
-        levels, jumps = np.zeros((_LEVELS, size), np.float32), np.zeros((_LEVELS, columns))
-        levels[: exact.sum(), rows], jumps[: exact.sum()] = marks[exact], -_JUMP * steps[exact]
-        return cls(replace(model, design=white, response=np.zeros(0)), levels, jumps)
+        levels, padded = np.zeros((_LEVELS, size), np.float32), np.zeros((_LEVELS, columns))
+        levels[: exact.sum(), rows], padded[: exact.sum()] = marks[exact], steps[exact]
+        return cls(replace(model, design=white, response=np.zeros(0)), levels, padded)
 
     def fit(self, weights: Array, response: Array, start: Start | None) -> GlmFit:
         """One set of weights, by Newton's method. Differentiable in them and in the response."""
@@ -93,12 +93,12 @@ class Fractional(eqx.Module):
         total = jnp.ones(len(weights)) @ weights
         scale = 1 / jnp.where(total > 0, total, 1.0)
         shares, rough = _single(weights * scale), _single(response)
-        # A level that has vanished altogether is unknown, and not free of events.
-        free = (_product(self.levels, shares * rough) < _NONE) & (_product(self.levels, shares) > 0)
-        settled = _product(self.levels.T, _single(free)) > 0
-        change, inverse = _search(design, start, jnp.where(settled, 0.0, shares), rough)
+        offset = _single(design @ start.theta)[:, None]
+        free, change, inverse = self._guess(start, expit(offset), shares, rough)
+        shares = jnp.where(_product(self.levels.T, _single(free)) > 0, 0.0, shares)
+        change, inverse = _search(_single(design), offset, shares, rough, change, inverse)
 
-        origin = start.theta[:, None] + self.jumps.T @ free
+        origin = start.theta[:, None] - _JUMP * self.steps.T @ free
         residuals = expit(design @ (origin + change)) - response
         gradient = columns @ (weights * residuals) * scale
         direction = -times(inverse, gradient)
@@ -106,6 +106,30 @@ class Fractional(eqx.Module):
         decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, start.inverse @ gradient))
         theta, waiting = origin + change + direction, ~(decrement <= _DECREMENT)
         return self._finish(weights, response, waiting, theta, origin)
+
+    def _guess(
+        self, start: Start, fitted: Array, shares: Array, response: Array
+    ) -> tuple[Array, Array, Array]:
+        """Which levels are free of events; and a first change and inverse Hessian for the search.
+
+        With rare events a lane's mean response may be far from the full fit's, in all or in some
+        level. Each is met by a shift of its log odds, and has a curvature to match.
+        """
+        marks = jnp.vstack([jnp.ones_like(self.levels[:1]), self.levels])
+        mass, events = _product(marks, shares), _product(marks, shares * response)
+        # A level that has vanished altogether is unknown, and not free of events.
+        free = ((events < _NONE) & (mass > 0))[1:]
+        sums = jnp.stack([events, _product(marks * fitted.T, shares)])
+        means = jnp.clip(sums / jnp.where(mass > 0, mass, 1.0), 1e-6, 1 - 1e-6)
+        shifts = jnp.subtract(*jnp.log(means / (1 - means)))
+        new, old = 1 / (means * (1 - means))
+        apart = shifts[1:] - shifts[0]
+        far = (jnp.abs(apart) > _FAR) & (mass[1:] > 0) & ~free
+        steps, growth = _single(self.steps), new[0] / old[0]
+        change = _single(self.model.start)[:, None] * shifts[0] + _product(steps.T, far * apart)
+        extra = jnp.where(far, jnp.maximum(new - old * growth, 0)[1:] / mass[1:], 0.0)
+        pairs = steps.T[:, None] * steps.T
+        return free, change, _single(start.inverse)[..., None] * growth + _product(pairs, extra)
 
     def _finish(
         self, weights: Array, response: Array, waiting: Array, theta: Array, fallback: Array
@@ -135,16 +159,14 @@ def _product(left: Array, right: Array) -> Array:
     return jnp.dot(left, right, precision="highest")
 
 
-def _search(design: Array, start: Start, shares: Array, response: Array) -> tuple[Array, Array]:
+def _search(
+    design: Array, offset: Array, shares: Array, response: Array, change: Array, inverse: Array
+) -> tuple[Array, Array]:
     """The change from the full fit's parameters, and the inverse Hessian as learnt."""
-    offset = _single(design @ start.theta)[:, None]
-    design, columns, fitted = _single(design), _single(design.T), expit(offset)
-    gradient = _product(columns, shares * (fitted - response))
+    columns = design.T
 
     def score(change: Array) -> Array:
-        """The response enters only through the first gradient, so no step reads it."""
-        moved = expit(offset + _product(design, change)) - fitted
-        return gradient + _product(columns, shares * moved)
+        return _product(columns, shares * (expit(offset + _product(design, change)) - response))
 
     def accept(state: SecantState, gradient: Array, _: Array) -> Array:
         """Whether the step did not far overshoot."""
@@ -153,9 +175,6 @@ def _search(design: Array, start: Start, shares: Array, response: Array) -> tupl
     def stop(_: Array, state: SecantState) -> Array:
         return ~(-dot(state.values, state.direction) > _DECREMENT / 2)
 
-    inverse = jnp.broadcast_to(_single(start.inverse)[..., None], (len(gradient), *gradient.shape))
-    direction = -_product(_single(start.inverse), gradient)
-    first = OptStep(jnp.zeros_like(gradient), SecantState.first(gradient, inverse, direction))
     solver = Secant(score, bfgs_update, accept, inverse, stop=stop, maxiter=_SEARCH_STEPS)
-    change, state = solver.run(first)
+    change, state = solver.run(change)
     return change + state.direction, state.inverse
