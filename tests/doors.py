@@ -40,6 +40,19 @@ def visits(size=280, seed=0):
     return rows[before == 0].reset_index(drop=True)
 
 
+def habits(size=600, seed=0):
+    """As `visits`, but `use` tends to persist, so that many keep to one value throughout."""
+    rng = np.random.default_rng(seed + 1)
+    rows = people(size, seed).merge(pd.DataFrame({"visit": [1, 2, 3]}), how="cross")
+    z, use = (rows["age"].to_numpy().reshape(size, 3) - 40) / 10, np.zeros((size, 3), int)
+    for visit in range(3):
+        habit = 3 * use[:, visit - 1] - 1.5 if visit else 0
+        use[:, visit] = rng.random(size) < expit(habit + 0.3 * z[:, visit])
+    y = rng.random(z.shape) < expit(0.3 * z - 0.3 * use - 1.3)
+    rows = rows.assign(use=use.ravel(), y=y.ravel() * 1)
+    return rows[(y.cumsum(axis=1) == y).ravel()].reset_index(drop=True)
+
+
 def cohorts(size=14, seed=0):
     """External cohorts, with `event` the outcome's count and `marker` the marker's."""
     table = jc.simulate.counterfactual_placebo(size, seed=seed).data.cohorts
@@ -181,6 +194,21 @@ def longitudinal_direct_effect(data, n, **options):
         hazard=jc.HazardModel(n.formula("y ~ visit + use"), by=[n("arm")]),
         regimes={"never": {n("use"): 0}, "always": {n("use"): 1}},
         **options,
+    )
+
+
+@door("formula", "arms", "events", "weights", "history", make=habits, subject="id")
+def longitudinal_effect(data, n, **options):
+    return jc.longitudinal_effect(
+        data,
+        **n.roles(subject="id", time="visit", arm="arm"),
+        outcome=n.formula("y ~ arm + use + ..."),
+        weights=jc.WeightModel(n.formula("use ~ arm + lag(use) + ..."), by=n("visit")),
+        regimes={
+            "never": {n("use"): 0},
+            "kept": {n("use"): [1, 1, jc.Rule(n.formula("lag(use)"))]},
+        },
+        **{"truncate": None} | options,
     )
 
 

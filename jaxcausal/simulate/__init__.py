@@ -3,6 +3,7 @@
 from .competing import competing_risks
 from .direct import mediated_trial, mira
 from .iv import instrumented_cohort
+from .longitudinal import treated_cohort
 from .placebo import counterfactual_placebo
 from .principal import needle_exchange
 from .result import Simulation
@@ -15,4 +16,5 @@ __all__ = [
     "mediated_trial",
     "mira",
     "needle_exchange",
+    "treated_cohort",
 ]

@@ -51,7 +51,9 @@ def pbc(**options):
         outcome="event ~ age + np.log(bili) + albumin + arm + hepato",
         weights=[
             jc.WeightModel("hepato ~ np.log(bili) + albumin + arm", by="visit", where="visit == 1"),
-            jc.WeightModel("hepato ~ np.log(bili) + arm + lag(hepato)", by="visit", where="visit > 1"),
+            jc.WeightModel(
+                "hepato ~ np.log(bili) + arm + lag(hepato)", by="visit", where="visit > 1"
+            ),
             jc.WeightModel("censored ~ age + np.log(bili) + hepato", by="visit"),
         ],
         censored="censored",
@@ -107,7 +109,9 @@ def test_errors_are_the_full_sandwich(name, method):
         )
         if method != "gcomp":
             theirs = reference(f"ltmle_{name}")["values"]["contrasts"][key][word]
-            close([difference["estimate"], ratio["estimate"]], [theirs["difference"], theirs["ratio"]])
+            close(
+                [difference["estimate"], ratio["estimate"]], [theirs["difference"], theirs["ratio"]]
+            )
 
 
 @pytest.mark.parametrize("name", CAPS)

@@ -19,6 +19,7 @@ from .diagnostics import review
 from .kernel import RegimeMeans
 from .outcome import Measured
 from .result import LongitudinalEffectFit, RegimeContext
+from .threats import RegimeThreats
 
 _METHODS = {
     "tmle": "targeted maximum likelihood",
@@ -123,6 +124,7 @@ def longitudinal_effect(
         variance=f"{describe_variance('sandwich', cluster or subject)[0]}, allowing for all models",
         assumptions={} if method == "gcomp" else {"truncate": largest},
         headline=report.named("risk_ratio" if fates.binary else "risk_difference"),
+        vulnerable=RegimeThreats(cohort),
     ).evaluate()
 
     diagnostics, warnings, observed, sizes = review(cohort, kernel, found, layout)

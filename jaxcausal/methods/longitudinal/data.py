@@ -38,6 +38,9 @@ class Cohort:
     group: np.ndarray  # each row's position in `arms`
     arms: list[Any]  # empty without an arm
     treatments: list[str]
+    roles: list[
+        Any
+    ]  # the columns that define the scenarios: the arm, treatments, and rules' inputs
     outcome: Outcome
     fates: Fates
     scenarios: list[Scenario]
@@ -151,6 +154,7 @@ def read_cohort(
         group=group,
         arms=arms,
         treatments=treatments,
+        roles=[arm, *treatments, *(name for rule in conditions for name in rule.columns)],
         outcome=ends,
         fates=fates,
         scenarios=lay_out(panel, regimes, sometimes_undefined(recorded, models), arm, censored),

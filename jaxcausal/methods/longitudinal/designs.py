@@ -41,11 +41,18 @@ def weight_parts(
     def pieces(part: GroupedDesign) -> list[tuple[int, list[Group]]]:
         if not stratify:
             return [(0, part.groups)]
+        after = part.model.name == censored and not censored_first
         return [
-            (s.regime, _within(part, s.followers if part.model.name == censored else s.eligible, s))
-            for s in scenarios
+            (s.regime, _within(part, s.followers if after else s.eligible, s)) for s in scenarios
         ]
 
+    # Censoring follows the visit's treatment, unless that is modelled among the uncensored.
+    censored_first = any(
+        censored in part.model.columns
+        for stack in stacks
+        for part in stack
+        if part.model.name != censored
+    )
     found = [
         [
             (copy, replace(part, model=replace(part.model), groups=kept))

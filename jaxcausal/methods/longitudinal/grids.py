@@ -1,6 +1,5 @@
 """The cohort as the kernel holds it: in grids of visits by subjects, padded with zeros."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import numpy as np
 
 from ...frames.panel.panel import Panel
 from ...models.glm.fractional import Fractional, Start
-from ...models.glm.grouped import Group, GroupedDesign
+from ...models.glm.grouped import Group
 from ...models.glm.problem import GlmFit
 from ...models.weights.visits.kernel import Factors
 from ...runtime.padding import AnyArray, pad
@@ -81,12 +80,13 @@ class Predictions(eqx.Module):
     starts: Start | None = None  # horizon by scenario by visit
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "Predictions | None":
+    def of(cls, cohort: Cohort, columns: int = 0) -> "Predictions | None":
+        """Padded to at least so many `columns`."""
         panel, designs = cohort.panel, cohort.designs
         if designs is None:
             return None
         part, subject, size = designs.pooled, panel.history.subject, panel.shape[1]
-        width = len(part.design.names)
+        width = max(len(part.design.names), columns)
 
         def regression(group: Group) -> Fractional:
             x = part.design.matrix[np.ix_(group.rows, group.kept)]
@@ -111,13 +111,10 @@ class Predictions(eqx.Module):
         return replace(self, starts=Start.of(self.regressions.model, np.asarray(self.which), fits))
 
 
-def weight_factors(cohort: Cohort) -> tuple[Factors, ...]:
-    """Each copy of the weights has subjects of its own, in a grid that is that much wider."""
-    return tuple(_factors(cohort.panel, stack, cohort.copies) for stack in cohort.stacks)
-
-
-def _factors(panel: Panel, stack: Sequence[tuple[int, GroupedDesign]], copies: int) -> Factors:
-    factors = Factors.of(panel, [part for _, part in stack])
+def weight_factors(cohort: Cohort, number: int, columns: int = 0) -> Factors:
+    """One stack. Each copy of the weights has subjects of its own, in a grid that is wider."""
+    panel, stack, copies = cohort.panel, cohort.stacks[number], cohort.copies
+    factors = Factors.of(panel, [part for _, part in stack], columns)
     regressions, (visits, size) = factors.regressions, panel.shape
     shift = size * np.array([[copy] for copy, part in stack for _ in part.groups], np.int32)
     real = regressions.subjects < size

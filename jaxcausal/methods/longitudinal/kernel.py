@@ -11,6 +11,7 @@ from jax import Array, lax
 from ...inference.contrasts import Picks, snap
 from ...inference.kernel import Assumptions, Kernel, Result
 from ...models.weights.visits.kernel import Factors, Weights, weigh
+from ...models.weights.visits.tilt import VisitTilts, confounded, confounded_by_the_end
 from ...runtime.lanes_last import lanes_last
 from ...runtime.rows import Rows
 from ...runtime.status import Status, fail_if, first_failure
@@ -33,13 +34,17 @@ class RegimeMeans(Kernel):
     picks: Picks
     copies: int = eqx.field(static=True)  # of the weights
     warm: bool = eqx.field(static=True, default=False)
+    tilts: tuple[VisitTilts, ...] = ()
+    # If the tilts are by an outcome at the end, each regime has a set of its own: so many.
+    tilted_copies: int = eqx.field(static=True, default=0)
 
     @classmethod
     def of(cls, cohort: Cohort, picks: Picks) -> "RegimeMeans":
         last = np.array([len(cohort.panel.visits) - 1], np.int32)
         parts = FollowUp.of(cohort), Paths.of(cohort), Predictions.of(cohort)
         plan = Plan(*parts, last, cohort.method)
-        return cls(weight_factors(cohort), plan, Rows.of(cohort.unit), picks, cohort.copies)
+        factors = tuple(weight_factors(cohort, number) for number in range(len(cohort.stacks)))
+        return cls(factors, plan, Rows.of(cohort.unit), picks, cohort.copies)
 
     def __call__(self, weights: Array, assumptions: Assumptions) -> Result:
         subjects, weighs = self.subjects.weights(weights), self.plan.method != "gcomp"
@@ -48,7 +53,8 @@ class RegimeMeans(Kernel):
             given = jnp.tile(subjects if weighs else lax.stop_gradient(subjects), self.copies)
             weighed = self._run(weigh, (self.factors, len(self.plan.follow_up.seen)), given)
         if weighs and weighed is not None:
-            raw, statuses = weighed.raw, [fit.status for fit in weighed.fits]
+            raw, tilted = self._tilted(weighed, subjects, assumptions)
+            statuses = [*(fit.status for fit in weighed.fits), *tilted]
         truncate = assumptions["truncate"] if weighs else jnp.zeros(())
         found = self._run(passes, self.plan, subjects, raw, truncate)
 
@@ -60,6 +66,15 @@ class RegimeMeans(Kernel):
         means = found.means.ravel()
         values = self.picks(snap(means) if self.plan.follow_up.binary else means)
         return Result(values, status, RegimeDetails(weighed, found))
+
+    def _tilted(
+        self, weights: Weights, subjects: Array, assumptions: Assumptions
+    ) -> tuple[Array, list[Array]]:
+        if not self.tilted_copies:
+            return confounded(self.tilts, weights, jnp.tile(subjects, self.copies), assumptions)
+        wide = weights._replace(raw=jnp.tile(weights.raw, self.tilted_copies // self.copies))
+        subjects = jnp.tile(subjects, self.tilted_copies)
+        return confounded_by_the_end(self.tilts, wide, subjects, assumptions)
 
     def _run(self, stage: Any, shared: Any, *args: Array) -> Any:
         # Only a warm kernel is ever batched, and the full fit is spared the tracing.
@@ -84,4 +99,5 @@ class RegimeMeans(Kernel):
 
     def footprint(self) -> int:
         visits, subjects = self.plan.follow_up.seen.shape
-        return (visits * self.copies + 6) * subjects
+        tilts = sum(part.tilts.footprint() for part in self.tilts)
+        return (visits * self.copies + 6) * subjects + tilts

@@ -61,7 +61,11 @@ class Outcome:
             value[known], binary = binary_or_continuous(column.take(known))
         else:
             value[known] = self._events(panel, known)
-            history.require_last(value, self.name)
+            history.refuse(
+                (value == 1) & ~panel.last,
+                f"There are rows after {self.name!r} is 1",
+                'Remove the later rows; or, if only its last value counts, pass measured="end".',
+            )
             self._refuse_two_ends(panel, censored, competing, known & (value == 1))
         history.require_last(censored, self.censored)
         history.require_last(competing, self.competing)
@@ -102,7 +106,7 @@ class Outcome:
         # A value that is repeated in all of a subject's rows, none of which ends them early.
         repeated = values.groupby(panel.history.subject[known]).nunique().max() == 1
         going, stopped = ~panel.last[known], (panel.last & ~_final(panel))[known]
-        return bool(repeated and values[going].nunique() > 1 and values[stopped].nunique() != 1)
+        return bool(repeated and values[going].nunique() > 1 and not stopped.any())
 
     def _events(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         column = panel.frame[self.name].take(rows)

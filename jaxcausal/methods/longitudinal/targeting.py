@@ -68,7 +68,7 @@ def _solve(
         against = 1 / (1 + odds * jnp.exp(value))
         fitted = weights * odds * against
         mean, slope = total(fitted) * jnp.exp(value), total(fitted * against) * jnp.exp(value)
-        rest = jnp.maximum(events + others - mean, 1e-300)
+        rest = total(weights * against)
         gap = jnp.log(mean / events * others / rest)
         move = jnp.clip(-gap / (slope * (1 / mean + 1 / rest)), -_LONGEST, _LONGEST)
         move = jnp.where(jnp.abs(gap) < 1e-11, 0.0, move)

@@ -27,8 +27,10 @@ class VisitTilts(eqx.Module):
         column: str,
         stacks: Sequence[Sequence[GroupedDesign]],
         factors: Sequence[Factors],
+        size: int | None = None,
     ) -> "VisitTilts":
-        sources, size = {}, len(tilts.slots)
+        """`size` is that of the factors' grid, if the tilts have another."""
+        sources, size = {}, size or len(tilts.slots)
         for number, (parts, stack) in enumerate(zip(stacks, factors, strict=True)):
             own = np.array([part.model.name == column for part in parts for _ in part.groups])
             if stack.divide and own.any():
@@ -52,10 +54,13 @@ class VisitTilts(eqx.Module):
 def confounded(
     tilts: Sequence[VisitTilts], weights: Weights, subjects: Array, assumptions: Mapping[str, Array]
 ) -> tuple[Array, list[Array]]:
-    """The raw weights, visit by subject, and the status of each of the tilts."""
+    """The raw weights, visit by subject, and the status of each of the tilts.
+
+    `subjects` says how much each counts in the equations for d: once, or visit by subject.
+    """
     if not tilts:
         return weights.raw, []
-    counts = jnp.tile(subjects, len(weights.raw))
+    counts = jnp.broadcast_to(subjects, weights.raw.shape).ravel()
     changes, statuses = zip(*(part(weights, counts, assumptions) for part in tilts), strict=True)
     change = changes[0]
     for other in changes[1:]:
@@ -64,5 +69,20 @@ def confounded(
     def visit(product: Array, factor: Array) -> tuple[Array, Array]:
         return (product * factor,) * 2
 
-    products = lax.scan(visit, jnp.ones_like(subjects), change.reshape(weights.raw.shape))[1]
+    products = lax.scan(visit, jnp.ones_like(weights.raw[0]), change.reshape(weights.raw.shape))[1]
     return weights.raw * products, list(statuses)
+
+
+def confounded_by_the_end(
+    tilts: Sequence[VisitTilts], weights: Weights, subjects: Array, assumptions: Mapping[str, Array]
+) -> tuple[Array, list[Array]]:
+    """The same where every choice depends on an outcome that only those who finish a regime show.
+
+    At each visit they stand for the others by their later weights, which are tilted too. So each
+    round settles one more visit, from the last back.
+    """
+
+    def back(raw: Array, _: None) -> tuple[Array, list[Array]]:
+        return confounded(tilts, weights, subjects * raw[-1] / raw, assumptions)
+
+    return lax.scan(back, weights.raw, length=len(weights.raw))
