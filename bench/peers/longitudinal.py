@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from scipy.linalg import qr
+from scipy.optimize import brentq
 from scipy.special import expit
 
 from .direct import BASELINE, CONFOUNDERS, DENOMINATORS, REGIMES, TERMS
@@ -15,18 +16,22 @@ __all__ = ["DENOMINATORS", "OUTCOME", "REGIMES", "TERMS", "MiraTmle"]
 OUTCOME = [*BASELINE, *CONFOUNDERS, "arm", "sex", "condom", "lag(condom)", "lag(concurrent)"]
 
 
-def _logistic(y, x, weights=None, offset=None):
+def _logistic(y, x):
     """Coefficients. statsmodels does not converge with aliased columns, so they are set to 0."""
     triangle, order = qr(x.T @ x, mode="r", pivoting=True)
     kept = order[np.abs(np.diag(triangle)) > 1e-13 * abs(triangle[0, 0])]
     coefficients = np.zeros(x.shape[1])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # separation is expected
-        family = sm.families.Binomial()
-        model = sm.GLM(y, x[:, kept], family=family, var_weights=weights, offset=offset)
-        # From its own start, IRLS can diverge for an intercept with an offset.
-        coefficients[kept] = model.fit(start_params=None if offset is None else [0.0]).params
+        coefficients[kept] = sm.GLM(y, x[:, kept], family=sm.families.Binomial()).fit().params
     return coefficients
+
+
+def _intercept(y, offset, weights):
+    """By a root search, since statsmodels' IRLS can diverge on a few followers with an offset."""
+    if not y.any():
+        return -np.inf if len(y) else 0.0
+    return brentq(lambda shift: weights @ (y - expit(offset + shift)), -50, 50, xtol=1e-10)
 
 
 def _histories(data):
@@ -100,10 +105,7 @@ class MiraTmle:
                     coefficients = _logistic(y, x)
                 logits = target[visit, picks[rows]] @ coefficients
                 mine = follows[visit, picks[rows]]
-                shift = -np.inf if mine.any() else 0.0
-                if y[mine].any():
-                    ones = np.ones((mine.sum(), 1))
-                    shift = _logistic(y[mine], ones, weights[visit, rows[mine]], logits[mine])
+                shift = _intercept(y[mine], logits[mine], weights[visit, rows[mine]])
                 later[number, rows] = expit(logits + shift)
         risks = later.mean(axis=1)
         return np.array([*risks, risks[2] / risks[0], risks[3] / risks[1]])

@@ -75,7 +75,7 @@ def test_a_set_up_that_is_refused(options, words):
 @pytest.mark.parametrize(
     ("data", "words"),
     [
-        (DATA.query("id != 3 or visit > 1"), "no row at the first visit at risk"),
+        (DATA.query("id > 3 or visit > 1"), "no row at the first visit at risk"),
         (DATA.assign(y=DATA["y"].fillna(1)), "'y' and 'censored' are both 1"),
         (DATA.assign(y=DATA["y"] + DATA["died"]), "'y' and 'died' are both 1"),
         (DATA.assign(y=DATA["y"] * 0), "no events"),

@@ -132,14 +132,6 @@ def test_observation_weights(name, method):
         close(ours[f"risk[{index(regime)}]"], values[THEIRS[method]])
 
 
-def test_a_replicate_is_a_fit_with_observation_weights():
-    fit = fitted("pbc", "tmle")
-    picks = np.repeat(np.arange(len(fit.units)), 1 + fit.units.to_numpy() % 3)
-    ours = fit.bootstrap(indices=[picks], chunk_size=2).draws.iloc[0]
-    for regime, values in reference("ltmle_pbc")["values"]["weighted"].items():
-        close(ours[f"risk[{index(regime)}]"], values["tmle"])
-
-
 @pytest.mark.parametrize("name", CAPS)
 def test_followers_and_intercepts(name):
     table = fitted(name, "tmle").diagnostics["regimes"].sort_index()

@@ -42,7 +42,9 @@ class FollowUp(eqx.Module):
             return np.ascontiguousarray(on_grid(panel, marks).swapaxes(1, 2))
 
         return cls(
-            *(on_grid(panel, x.astype(float)) for x in (fates.value, fates.seen, fates.ended)),
+            value=on_grid(panel, fates.value),
+            seen=on_grid(panel, 1.0 * fates.seen),
+            ended=on_grid(panel, 1.0 * fates.ended),
             onward=by_arm(fates.onward),
             survived=by_arm(fates.onward | fates.lost),
             entered=by_arm(panel.active)[0],
@@ -65,9 +67,11 @@ class Paths(eqx.Module):
         # Their number varies between data sets, so its sizes are coarse.
         places = min(1 << int(masks.sum(axis=-1).max() - 1).bit_length(), size)
         followers = [[pad(np.flatnonzero(x), places, size) for x in grid] for grid in masks]
-        arms, copies = zip(*((s.arm, s.regime * cohort.stratify) for s in scenarios), strict=True)
+        arms, copies = np.array(
+            [(s.arm, s.regime * cohort.stratify) for s in scenarios], np.int32
+        ).T
         support = np.array([on_grid(panel, cohort.support(s)) for s in scenarios], float)
-        return cls(*(np.array(x, np.int32) for x in (arms, copies, followers)), support)
+        return cls(arms, copies, np.array(followers, np.int32), support)
 
 
 class Predictions(eqx.Module):

@@ -40,7 +40,7 @@ class Start(NamedTuple):
     @classmethod
     def of(cls, models: GlmProblem, which: np.ndarray, fits: GlmFit) -> "Start":
         """From a stack of models, and fits of those at the places `which`. Runs on the host."""
-        chosen = replace(models, idle=np.asarray(models.idle)[which], design=np.empty((0, 0)))
+        chosen = replace(models, idle=np.asarray(models.idle)[which], design=models.design[:0])
         return cls(*Near.of(chosen, fits)[:2])
 
 
@@ -67,7 +67,7 @@ class Fractional(eqx.Module):
             columns=columns,
             pooled_rows=0,
         )
-        white = np.zeros((size, columns))
+        white: AnyArray = np.zeros((size, columns))
         white[rows] = model.design
         low, high = design == design.min(axis=0), design == design.max(axis=0)
         binary = (low ^ high).all(axis=0)
@@ -77,7 +77,7 @@ class Fractional(eqx.Module):
         exact = np.abs(steps @ white[rows].T - marks).max(axis=1) < 1e-9
         levels, padded = np.zeros((_LEVELS, size), np.float32), np.zeros((_LEVELS, columns))
         levels[: exact.sum(), rows], padded[: exact.sum()] = marks[exact], steps[exact]
-        return cls(replace(model, design=white, response=np.zeros(0)), levels, padded)
+        return cls(replace(model, design=white, response=model.response[:0]), levels, padded)
 
     def fit(self, weights: Array, response: Array, start: Start | None) -> GlmFit:
         """One set of weights, by Newton's method. Differentiable in them and in the response."""
