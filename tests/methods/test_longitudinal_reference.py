@@ -146,3 +146,18 @@ def test_stratified(method):
     ours = haart(stratify=True, method=method).estimates
     for regime, values in reference("ltmle_haart")["values"]["stratified"].items():
         close(ours[f"risk[{regime}]"], values[THEIRS[method]])
+
+
+def test_a_continuous_outcome_at_one_visit():
+    entry = reference("point_nhefs_wt82_71")
+    data = outside_table("nhefs").dropna(subset="wt82_71").rename(columns={"wt82_71": "y"})
+    fit = jc.longitudinal_effect(
+        data.assign(id=range(len(data)), visit=1),
+        subject="id",
+        time="visit",
+        outcome=entry["model"]["outcome"],
+        weights=jc.WeightModel(entry["model"]["treatment"]),
+        regimes={0: {"qsmk": 0}, 1: {"qsmk": 1}},
+    )
+    theirs = entry["values"]["tmle_ltmle"]
+    close(fit.estimates[["risk[0]", "risk[1]"]], [theirs["mean0"], theirs["mean1"]])
