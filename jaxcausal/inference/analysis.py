@@ -124,6 +124,8 @@ class Analysis:
     # Whether a replicate that lacks some terms still counts for the others.
     termwise: bool = False
     inflation: float = 1.0  # a small-sample factor on the variance
+    # The residual degrees of freedom that a member of each unit brings; by default, one a row.
+    observations: np.ndarray | None = None
     context: Any = None  # whatever a method's own subclass of Fit needs later
     # For `pool`, which must know whether two fits' terms mean the same.
     call: Call | None = field(default_factory=current_call)

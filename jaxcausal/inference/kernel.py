@@ -41,6 +41,10 @@ class Kernel(eqx.Module):
         """The same function of another `core`."""
         return core
 
+    def losing(self, observations: float) -> "Kernel":
+        """The kernel for weights that leave so many out, if its variance counts them."""
+        return self
+
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
         """The terms' covariance, where it is not to come from the influence values.
 

@@ -35,9 +35,8 @@ def differentiate(
     kernel: Kernel, counts: np.ndarray, assumptions: Assumptions, place: int
 ) -> Slopes:
     """A term's slopes for a compilation, and then one reverse pass however many the terms are."""
-    with jax.enable_x64():
-        outputs = _pull_back(kernel, pad(counts), assumptions, np.asarray(place))
-        (value, status), (by_unit, slopes) = jax.device_get(outputs)
+    outputs = _pull_back(kernel, pad(counts), assumptions, np.asarray(place))
+    (value, status), (by_unit, slopes) = jax.device_get(outputs)
     return Slopes(
         float(value) if status == Status.OK else np.nan,
         np.where(counts > 0, by_unit[: len(counts)], 0.0),

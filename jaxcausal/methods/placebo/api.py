@@ -172,6 +172,7 @@ def counterfactual_placebo(
         limits=Limits(interval),
         resampler=lambda *plan: Redraw(resample_members(*plan), own.arrays, rates),  # type: ignore
         other_cumulants=trial_cumulants,
+        observations=np.asarray(external.paired, float),
         context=Tables(external.table, own.table, external.paired),
     ).solve()
 

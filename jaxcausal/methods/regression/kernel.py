@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...inference.kernel import Assumptions, Kernel, Result
@@ -31,6 +32,9 @@ class Regression(Kernel):
 
     def warmed(self, details: GlmState) -> Kernel:
         return replace(self, model=self.model.warmed(details), infinite=details.lost)
+
+    def losing(self, observations: float) -> Kernel:
+        return replace(self, residual_df=np.asarray(self.residual_df - observations))
 
     def covariance(self, result: Result, weights: Array, assumptions: Assumptions) -> Array | None:
         if not self.model_based:

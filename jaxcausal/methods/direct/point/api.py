@@ -20,12 +20,12 @@ from ....inference.terms import label
 from ....inference.threats import Confounding
 from ....models.glm.api import BoundGlm, Glm
 from ....models.glm.fitted import PreparedGlm
+from ....models.glm.separation import separated_terms
 from ....models.glm.visit_model import modelled_column
 from ....options import few
 from ....runtime.padding import pad
 from ....runtime.rows import Rows
 from ....runtime.status import Status
-from ..diagnostics import separated_terms
 from ..result import DirectEffectFit
 from .data import MediatedStudy
 from .kernel import MediatedRisks
