@@ -17,6 +17,7 @@ from jax import Array
 from scipy import optimize
 
 from ...runtime.compiling import quick_jit
+from ...runtime.settings import own_settings
 
 Point = np.ndarray
 
@@ -89,7 +90,7 @@ class Descent:
         """The best point that Adam visits."""
         best, state = point, None
         for _ in range(_ADAM_STEPS):
-            with jax.enable_x64():
+            with own_settings():
                 moved, state = jax.device_get(_adam_step(point, self._gradient(point), state))
             moved = moved if self._exists(moved) else self._edge(point, moved, 2)
             if np.abs(moved - point).max() < 1e-3:

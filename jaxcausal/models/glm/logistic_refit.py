@@ -106,9 +106,8 @@ def refit(
     # BFGS may have learnt too small an inverse, so the full fit's must agree.
     decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, near.inverse @ gradient))
     found = (start + change + direction, jnp.full(len(decrement), Status.OK, jnp.int32))
-    return *only_in(
-        ~(decrement <= _DECREMENT), newton_in_lane, found, (weights, start), model
-    ), steps
+    waiting = ~(decrement <= _DECREMENT)
+    return *only_in(waiting, newton_in_lane, found, (weights, start), model), steps
 
 
 def _single(x: Array) -> Array:
