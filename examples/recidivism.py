@@ -33,6 +33,7 @@ for method in ("ipw", "gcomp", "tmle"):
         time="quarter",
         arm="aid",
         start=2,
+        population="arm",  # aid may have changed the first quarter's work
         outcome=f"arrested ~ {covariates} + employed",
         weights=jc.WeightModel(f"employed ~ {covariates} + lag(employed)"),
         regimes={"jobless": {"employed": 0}, "in_work": {"employed": 1}},

@@ -107,5 +107,5 @@ class MiraTmle:
                 mine = follows[visit, picks[rows]]
                 shift = _intercept(y[mine], logits[mine], weights[visit, rows[mine]])
                 later[number, rows] = expit(logits + shift)
-        risks = later.mean(axis=1)
+        risks = [q[d["arm"][0] == arm].mean() for q, arm in zip(later, (0, 0, 1, 1), strict=True)]
         return np.array([*risks, risks[2] / risks[0], risks[3] / risks[1]])

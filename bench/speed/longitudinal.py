@@ -27,6 +27,7 @@ def analyse(data, denominators=plain.DENOMINATORS, outcome=plain.OUTCOME, **opti
         outcome=f"hiv ~ {' + '.join(outcome)}",
         weights=weights,
         regimes=plain.REGIMES,
+        population="arm",  # the arm affects the first visit's use of a diaphragm
         **options,
     )
 

@@ -67,7 +67,7 @@ def _rank(x):
     return np.linalg.matrix_rank(x) if x.size else 0
 
 
-def risk(data, arm, regime, method, stratify=False, continuous=False, horizon=3):
+def risk(data, arm, regime, method, stratify=False, continuous=False, horizon=3, own_arm=False):
     """What `analyse` should give for one arm and regime."""
     visits = [data[data["visit"] == k].set_index("id") for k in range(4)]
     low, span = (visits[3]["y"].min(), np.ptp(visits[3]["y"].dropna())) if continuous else (0, 1)
@@ -117,4 +117,4 @@ def risk(data, arm, regime, method, stratify=False, continuous=False, horizon=3)
                 return h @ (z - expit(offset + shift))
 
             q = expit(logit(q) + brentq(score, -30, 30, xtol=1e-13)) if z.any() else 0 * q
-    return low + span * q.mean()
+    return low + span * q[(visits[1]["arm"] == arm) | (not own_arm)].mean()

@@ -220,6 +220,13 @@ def test_g_computation_needs_no_weights_and_refuses_confounding(data):
         fit.plot_weights()
 
 
+def test_an_arm_that_moves_the_first_covariates(fit, data):
+    assert "The arms differ in 'marker'" in " ".join(fit.diagnostics["warnings"])
+    own = analyse(data, population="arm")
+    assert "arms differ" not in " ".join(own.diagnostics["warnings"])
+    assert_plain(own, data, "tmle", own_arm=True)
+
+
 def test_diagnostics_and_figures(fit, data):
     diagnostics = fit.diagnostics
     first = data.query("visit == 1 and arm == 0 and treated == 0 and censored == 0")

@@ -14,7 +14,7 @@ from ...inference.fit import publish
 from ...labels import label
 from ...models.weights.visits.api import WeightModel
 from ...options import check_choice
-from .data import Cohort, Method, read_cohort
+from .data import Cohort, Method, Population, read_cohort
 from .diagnostics import review
 from .kernel import RegimeMeans
 from .outcome import Measured
@@ -43,6 +43,7 @@ def longitudinal_effect(
     measured: Measured | None = None,
     method: Method = "tmle",
     stratify: bool = False,
+    population: Population = "all",
     truncate: float | None = 100,
     cluster: str | None = None,
     levels: Levels = None,
@@ -83,6 +84,8 @@ def longitudinal_effect(
         method: "tmle" needs either the weight models or the outcome's to be right, "gcomp" the
             outcome's, and "ipw" the weight models.
         stratify: Fit every model separately for each arm and regime, on its followers so far.
+        population: Whose covariates at the first visit an arm's predictions are averaged over.
+            "all" is for covariates that precede the arm. If it may have affected them, pass "arm".
         truncate: The largest weight allowed; a sensitivity parameter. The weights are not
             stabilized, and include the inverse of the arm's share.
         cluster: The column of independent units; by default each subject is one.
@@ -92,6 +95,7 @@ def longitudinal_effect(
     check_choice("method", method, _METHODS)
     check_choice("measured", measured, (None, "visits", "end"))
     check_choice("stratify", stratify, (False, True))
+    check_choice("population", population, ("all", "arm"))
     largest = cap(truncate)
     cohort = read_cohort(
         data,
@@ -107,6 +111,7 @@ def longitudinal_effect(
         measured=measured,
         method=method,
         stratify=bool(stratify),
+        population=population,
         cluster=cluster,
         levels=levels,
         missing=missing,

@@ -25,6 +25,7 @@ from .outcome import Fates, Measured, Outcome
 from .scenarios import Scenario, lay_out, require_choice, require_support, sometimes_undefined
 
 Method = Literal["tmle", "gcomp", "ipw"]
+Population = Literal["all", "arm"]
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Cohort:
     regression: VisitModel
     method: Method
     stratify: bool
+    population: Population
     warnings: list[str]
 
     @cached_property
@@ -70,7 +72,12 @@ class Cohort:
         if self.method == "ipw":
             return None
         given = self.panel, self.regression, self.fates, self.scenarios
-        return outcome_designs(*given, self.stratify)
+        return outcome_designs(*given, self.stratify, [self.averaged(s) for s in self.scenarios])
+
+    def averaged(self, scenario: Scenario) -> np.ndarray:
+        """The rows of the first visit over which its predictions are averaged."""
+        opening = self.panel.history.visit == self.panel.lead
+        return opening & (self.group == scenario.arm) if self.population == "arm" else opening
 
     def support(self, scenario: Scenario) -> np.ndarray:
         """The rows of which the estimate needs some at each visit. A pooled regression can
@@ -94,6 +101,7 @@ def read_cohort(
     measured: Measured | None,
     method: Method,
     stratify: bool,
+    population: Population,
     cluster: str | None,
     levels: Levels,
     missing: Missing,
@@ -162,6 +170,7 @@ def read_cohort(
         regression=regression,
         method=method,
         stratify=stratify,
+        population=population,
         warnings=warnings,
     )
     for scenario in cohort.scenarios:

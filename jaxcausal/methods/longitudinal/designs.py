@@ -85,8 +85,14 @@ def _within(part: GroupedDesign, mask: np.ndarray, scenario: Scenario | None) ->
 
 
 def outcome_designs(
-    panel: Panel, model: VisitModel, fates: Fates, scenarios: Sequence[Scenario], stratify: bool
+    panel: Panel,
+    model: VisitModel,
+    fates: Fates,
+    scenarios: Sequence[Scenario],
+    stratify: bool,
+    averaged: Sequence[np.ndarray],
 ) -> OutcomeDesigns:
+    """`averaged` has, for each scenario, the rows whose mean prediction is its estimate."""
     pooled = grouped_design(panel, replace(model, by=(panel.time,)), "outcome", fates.value != 0)
     order = np.argsort([panel.history.visit[group.rows[0]] for group in pooled.groups])
     pooled = replace(pooled, groups=[pooled.groups[place] for place in order])
@@ -98,8 +104,7 @@ def outcome_designs(
 
     shared = [] if stratify else _within(pooled, fates.seen, None)
     found = OutcomeDesigns(pooled, [], [], [], [])
-    opening = panel.history.visit == panel.lead
-    for scenario in scenarios:
+    for scenario, opening in zip(scenarios, averaged, strict=True):
         groups = shared or _within(pooled, fates.seen & scenario.followers, scenario)
         needed = scenario.eligible | opening if stratify else panel.active
         frame = panel.for_design(scenario.frame, panel.history.visit, model.formula)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from ...compose.visits import diagnostics as shared
 from ...compose.visits.result import RiskTable
@@ -17,12 +18,14 @@ from ...models.weights.diagnostics import Weighted, effective_size
 from ...models.weights.tables import table
 from ...models.weights.visits.diagnostics import factors_by_row, weight_model_diagnostics
 from ...models.weights.visits.persistence import persistence_warnings
+from ...options import few
 from .data import Cohort
 from .kernel import RegimeDetails, RegimeMeans
 from .scenarios import Scenario, first_without
 
 _FEW_FOLLOWERS = 10
 _MANY_LOST = 0.02  # of the subjects
+_LEVEL = 0.002  # of the tests of balance between the arms, so that a sound trial is rarely warned
 _CAP_REMEDY = (
     "These weights grow with every visit. See how the result moves with truncate=, and check "
     "diagnostics['regimes']."
@@ -70,7 +73,7 @@ def review(cohort: Cohort, kernel: RegimeMeans, found: Evaluation, layout: RiskT
     diagnostics["models"], notes = _models(cohort, kernel, details, stacks)
     diagnostics["lost"] = int(fates.lost.sum())
 
-    warnings = [*cohort.warnings, *faults, *_loss_warnings(cohort), *notes]
+    warnings = [*cohort.warnings, *faults, *_loss_warnings(cohort), *_arm_warnings(cohort), *notes]
     warnings += [message for s in cohort.scenarios for message in _follower_warnings(cohort, s)]
     if cohort.method != "gcomp":
         levels = {f"of {s.title}": s.followers[used] for s in cohort.scenarios}
@@ -179,4 +182,23 @@ def _loss_warnings(cohort: Cohort) -> list[str]:
         "they are taken as lost completely at random within their arm and visit. To adjust for "
         "why they left, add a row for the first visit that each missed, in which the column named "
         "by censored= is 1, and give that column a weight model."
+    ]
+
+
+def _arm_warnings(cohort: Cohort) -> list[str]:
+    """A mean over both arms is wrong if the arm has moved the first visit's covariates."""
+    if cohort.designs is None or not cohort.arms or cohort.population == "arm":
+        return []
+    rows, design = cohort.panel.entry, cohort.designs.pooled.design
+    x, arm = cohort.designs.targets[0][rows], cohort.group[rows]
+    varying = np.ptp(x, axis=0) > 0
+    x = x[:, varying] - x[:, varying].mean(axis=0)
+    scores = pd.DataFrame(x * (arm - arm.mean())[:, None])
+    scores = scores.groupby(np.asarray(cohort.units.of_row)[rows]).sum()
+    p_values = chdtrc(1, (scores.sum() ** 2 / (scores**2).sum()).to_numpy())
+    if not (moved := np.array(design.names)[varying][p_values * len(p_values) < _LEVEL]).size:
+        return []
+    return [
+        f"The arms differ in {few(moved)} at the first visit at risk. If the arm has affected "
+        'that, averaging the predictions over both arms biases the risks: pass population="arm".'
     ]

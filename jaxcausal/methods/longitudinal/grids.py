@@ -59,6 +59,7 @@ class Paths(eqx.Module):
     copy: AnyArray  # of the weights
     followers: AnyArray  # scenario by visit by place; beyond the last subject for padding
     support: AnyArray  # scenario by visit by subject: `Cohort.support`
+    averaged: AnyArray  # scenario by subject: `Cohort.averaged`
 
     @classmethod
     def of(cls, cohort: Cohort) -> "Paths":
@@ -71,7 +72,8 @@ class Paths(eqx.Module):
             [(s.arm, s.regime * cohort.stratify) for s in scenarios], np.int32
         ).T
         support = np.array([on_grid(panel, cohort.support(s)) for s in scenarios], float)
-        return cls(arms, copies, np.array(followers, np.int32), support)
+        averaged = np.array([on_grid(panel, cohort.averaged(s))[0] for s in scenarios], float)
+        return cls(arms, copies, np.array(followers, np.int32), support, averaged)
 
 
 class Predictions(eqx.Module):

@@ -183,8 +183,8 @@ def passes(plan: Plan, subjects: Array, raw: Array, truncate: Array) -> Passes:
         (first, last), steps = lax.scan(back, _Carry(zeros, last), jnp.arange(visits), reverse=True)
         if ipw:
             return last, (_over(*first), steps)
-        entered = jnp.sum(plan.follow_up.entered, axis=0)
-        return last, (_over(entered @ (lanes.subjects * first), lanes.entered), steps)
+        averaged = plan.paths.averaged[scenario]
+        return last, (_over(averaged @ (lanes.subjects * first), averaged @ lanes.subjects), steps)
 
     width = 0 if plan.predictions is None else plan.predictions.targets.shape[-1]
     numbers = jnp.arange(len(plan.horizons) * scenarios)
