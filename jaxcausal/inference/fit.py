@@ -16,9 +16,10 @@ from .bootstrap.result import Bootstrap
 from .estimator import Estimator
 from .reporting import plots
 from .reporting.display import Displayed, Page
-from .sensitivity import search
+from .sensitivity import extremes, search
 from .sensitivity.calibration import calibrate
 from .sensitivity.curve import Curve, trace
+from .sensitivity.fragility import Fragility, fewest_units
 from .threats import Threat
 from .transforming import transformed
 
@@ -193,13 +194,14 @@ class Fit(Displayed):
 
         `of` is "estimate", "conf_low" or "conf_high". `null` is by default 1 for a term on the log
         scale and otherwise 0. `within` is by default the parameter's range, cut to 10 beyond 0
-        and the fit's own value. Of several crossings, this is the nearest to that value. A spike
-        narrower than a fortieth of the range can be missed.
+        and the fit's own value; for `Confounding`, to 10 per standard deviation of a continuous
+        outcome if that is more. Of several crossings, this is the nearest to the fit's own value. A
+        spike narrower than a fortieth of the range can be missed.
         """
         if within is None:
             own, low, high = self._analysis.assumptions.get(parameter, (0, -10, 10))
-            own = own if np.isfinite(own) else 0
-            within = (max(low, min(own, 0) - 10), min(high, max(own, 0) + 10))
+            own, reach = own if np.isfinite(own) else 0, self._analysis.reach(parameter)
+            within = (max(low, min(own, 0) - reach), min(high, max(own, 0) + reach))
         return search.tipping_point(self._analysis, term, parameter, within, null, of, level)
 
     def calibrate(
@@ -214,7 +216,7 @@ class Fit(Displayed):
         Its row has that `estimate` of the term; under the parameter's name, the value that brings
         this fit to the same estimate; and under "opposite_" and that name, the value that moves it
         as far the other way, as a further confounder like this one would require. A value is NaN
-        if there is none within 10 of the fit's own. `Curve.plot` takes the table as `marks`.
+        outside `tipping_point`'s default range. `Curve.plot` takes the table as `marks`.
 
         Args:
             covariates: By default, each one in the column's weight model. A dict names groups to
@@ -229,9 +231,21 @@ class Fit(Displayed):
 
         Give each parameter a range `(low, high)`, or a number to hold it there. The rows are
         "minimum" and "maximum"; the columns are the parameters and those of `summary`. `of`
-        names the column that is made extreme.
+        names the column that is made extreme. A few parameters are scanned on a grid. Many are
+        searched by gradients from several starts, which can miss a narrow extreme.
         """
-        return search.worst_case(self._analysis, term, box, of, level)
+        return extremes.worst_case(self._found.opening(box), term, box, of, level)
+
+    def fragility(
+        self, term: str, *, of: str = "estimate", null: float | None = None, level: float = 0.95
+    ) -> Fragility | None:
+        """The fewest units whose removal takes a term across `null`, or None if none is found.
+
+        Units are ranked by the derivative in their weight, removed in turn and ranked again, and
+        the result is confirmed by a refit (Broderick, Giordano and Meager 2020, arXiv:2011.14999).
+        So that many are enough, though fewer may be. `of` and `null` are as in `tipping_point`.
+        """
+        return fewest_units(self._found, term, of, null, level)
 
     def plot(
         self,
