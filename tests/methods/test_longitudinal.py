@@ -155,7 +155,7 @@ def test_sex_and_condom_use_with_rare_events():
 
 
 def test_tmle_is_doubly_robust():
-    data, truth = jc.simulate.treated_cohort(30_000, competing=True)
+    data, truth = jc.simulate.treated_cohort(20_000, competing=True)
 
     def misses(**options):
         table = validation.analyse(data, **options).summary()
@@ -173,10 +173,13 @@ def test_tmle_is_doubly_robust():
     assert misses(weights=weights, outcome=wrong) > 6
 
 
-@pytest.mark.parametrize(("outcome", "size"), [("event", 1.0), ("binary", 0.8)])
-def test_a_curve_of_confounding_passes_through_the_truth(outcome, size):
-    data, truth = validation.hidden_trial(30_000, 0, outcome, hidden=size)
-    fit = validation.open_to_threats(data, method="ipw", stratify=outcome == "event")
+@pytest.mark.parametrize(
+    ("outcome", "options"),
+    [("event", {"method": "ipw", "stratify": True}), ("binary", {"method": "tmle"})],
+)
+def test_a_curve_of_confounding_passes_through_the_truth(outcome, options, size=1.0):
+    data, truth = validation.hidden_trial(20_000, 0, outcome, hidden=size)
+    fit = validation.open_to_threats(data, **options)
     table = fit.sensitivity(hidden=[0, size]).table
     assert_allclose(table["estimate"].iloc[0], fit.estimates.iloc[0], rtol=1e-9)
     naive, allowed = (table["estimate"] - truth) / table["std_error"]

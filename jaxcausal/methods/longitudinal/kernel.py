@@ -53,28 +53,55 @@ class RegimeMeans(Kernel):
             given = jnp.tile(subjects if weighs else lax.stop_gradient(subjects), self.copies)
             weighed = self._run(weigh, (self.factors, len(self.plan.follow_up.seen)), given)
         if weighs and weighed is not None:
-            raw, tilted = self._tilted(weighed, subjects, assumptions)
-            statuses = [*(fit.status for fit in weighed.fits), *tilted]
+            raw, statuses = weighed.raw, [fit.status for fit in weighed.fits]
         truncate = assumptions["truncate"] if weighs else jnp.zeros(())
-        found = self._run(passes, self.plan, subjects, raw, truncate)
+        if self.tilted_copies and weighed is not None:
+            found, tilted = self._by_the_end(weighed, subjects, assumptions)
+        else:
+            tilted = []
+            if self.tilts and weighed is not None:
+                raw, tilted = confounded(self.tilts, weighed, given, assumptions)
+            found = self._run(passes, self.plan, subjects, raw, truncate)
 
         status = first_failure(
             fail_if(self.plan.paths.support @ subjects <= 0, Status.EMPTY_GROUP),
             *statuses,
+            *tilted,
             found.steps.status,
         )
         means = found.means.ravel()
         values = self.picks(snap(means) if self.plan.follow_up.binary else means)
         return Result(values, status, RegimeDetails(weighed, found))
 
-    def _tilted(
+    def _by_the_end(
         self, weights: Weights, subjects: Array, assumptions: Assumptions
-    ) -> tuple[Array, list[Array]]:
-        if not self.tilted_copies:
-            return confounded(self.tilts, weights, jnp.tile(subjects, self.copies), assumptions)
-        wide = weights._replace(raw=jnp.tile(weights.raw, self.tilted_copies // self.copies))
-        subjects = jnp.tile(subjects, self.tilted_copies)
-        return confounded_by_the_end(self.tilts, wide, subjects, assumptions)
+    ) -> tuple[Passes, list[Array]]:
+        """The passes, under tilts by an outcome at the end; and the tilts' statuses.
+
+        Only those who finish a regime have a tilted weight, and TMLE needs one for every follower.
+        So it is left untilted, and then moved as far as the tilts move the weighted mean.
+        """
+
+        def run(plan: Plan, raw: Array) -> Passes:
+            return self._run(passes, plan, subjects, raw, assumptions["truncate"])
+
+        plain = jnp.tile(weights.raw, self.tilted_copies // self.copies)
+        counts = jnp.tile(subjects, self.tilted_copies)
+        raw, statuses = confounded_by_the_end(
+            self.tilts, weights._replace(raw=plain), counts, assumptions
+        )
+        if self.plan.method == "ipw":
+            return run(self.plan, raw), statuses
+        found, weighting = run(self.plan, plain), replace(self.plan, method="ipw", predictions=None)
+        before, after = lax.map(lambda raw: run(weighting, raw).means, jnp.stack([plain, raw]))
+        if not self.plan.follow_up.binary:
+            return found._replace(means=found.means + after - before), statuses
+        # On the logit scale, so that a risk stays one. No tilt moves a mean of 0 or 1.
+        before, after = jnp.where(
+            (snap(before) == 0) | (snap(before) == 1), 0.5, jnp.stack([before, after])
+        )
+        odds = found.means * after / (1 - after) * (1 - before) / before
+        return found._replace(means=odds / (odds + 1 - found.means)), statuses
 
     def _run(self, stage: Any, shared: Any, *args: Array) -> Any:
         # Only a warm kernel is ever batched, and the full fit is spared the tracing.

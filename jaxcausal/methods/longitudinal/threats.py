@@ -19,6 +19,7 @@ from ...models.weights.visits.tilt import VisitTilts
 from .data import Cohort
 from .grids import Predictions, weight_factors
 from .kernel import RegimeMeans
+from .scenarios import first_without
 
 
 class RegimeThreats(VisitMethod):
@@ -36,6 +37,12 @@ class RegimeThreats(VisitMethod):
                 "Confounding tilts the weights, and g-computation has none, so its curve would be "
                 'flat whatever the confounding. Refit with method="tmle" or "ipw".'
             )
+        for scenario in self.cohort.scenarios if self.by_the_end else []:
+            if first_without(self.panel, scenario.followers & self.cohort.fates.seen):
+                raise ValueError(
+                    f"Nobody follows {scenario.title} to the end, so no outcome could tilt its "
+                    "weights. Leave that regime out, or end follow-up sooner."
+                )
         super().check(threat, others)
 
     def check_misreported(self, threat: Misreporting) -> None:

@@ -9,11 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import expit as host_expit
 
+from ...runtime.lanes import only_in
 from ...runtime.padding import AnyArray
 from ...runtime.safe import detached
 from ...runtime.status import Status
@@ -104,8 +106,9 @@ class Fractional(eqx.Module):
         direction = -times(inverse, gradient)
         # BFGS may have learnt too small an inverse, so the full fit's must agree.
         decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, start.inverse @ gradient))
-        theta, waiting = origin + change + direction, ~(decrement <= _DECREMENT)
-        return self._finish(weights, response, waiting, theta, origin)
+        found = (origin + change + direction, jnp.full(len(total), Status.OK, jnp.int32))
+        own = (weights, response, origin)
+        return only_in(~(decrement <= _DECREMENT), _newton, found, own, self.model)
 
     def _guess(
         self, start: Start, fitted: Array, shares: Array, response: Array
@@ -131,24 +134,17 @@ class Fractional(eqx.Module):
         pairs = steps.T[:, None] * steps.T
         return free, change, _single(start.inverse)[..., None] * growth + _product(pairs, extra)
 
-    def _finish(
-        self, weights: Array, response: Array, waiting: Array, theta: Array, fallback: Array
-    ) -> tuple[Array, Array]:
-        """Newton's method in the lanes that are waiting, one at a time."""
 
-        def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            waiting, theta, status = carry
-            lane = jnp.argmax(waiting)
-            model, own = replace(self.model, response=response[:, lane]), weights[:, lane]
-            starts = jnp.stack([theta[:, lane], fallback[:, lane], jnp.zeros(len(theta))])
-            losses = lax.map(lambda start: model.loss(start, own), starts)
-            best = starts[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
-            found = replace(model, start=best).fit(own)
-            theta, status = theta.at[:, lane].set(found.theta), status.at[lane].set(found.status)
-            return waiting.at[lane].set(False), theta, status
-
-        first = (waiting, theta, jnp.full(len(waiting), Status.OK, jnp.int32))
-        return lax.while_loop(lambda carry: carry[0].any(), solve, first)[1:]
+def _newton(
+    found: tuple[Array, Array], own: tuple[Array, Array, Array], model: GlmProblem
+) -> tuple[Array, Array]:
+    """One lane's parameters and status by Newton's method, from the best of three starts."""
+    weights, response, fallback = own
+    model, starts = replace(model, response=response), [found[0], fallback, 0 * fallback]
+    losses = jax.vmap(model.loss, (0, None))(jnp.stack(starts), weights)
+    best = jnp.stack(starts)[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+    fit = replace(model, start=best).fit(weights)
+    return fit.theta, fit.status
 
 
 def _single(x: Array) -> Array:
