@@ -69,10 +69,11 @@ def _kernel(kernel: Kernel, fewer: _Recounted, lost: float) -> Kernel:
     of_row = getattr(fewer, "of_row", None)
 
     def follow(part: Any) -> Any:
-        if isinstance(part, Rows) and of_row is not None and part.unit is not None:
-            if np.array_equal(part.unit, pad(of_row)):
-                return Rows(part.unit, part.multiplier * pad(fewer.counts[of_row] > 0))
-        return part
+        if not isinstance(part, Rows) or of_row is None or part.unit is None:
+            return part
+        if not np.array_equal(part.unit, pad(of_row)):
+            return part
+        return Rows(part.unit, part.multiplier * pad(fewer.counts[of_row] > 0))
 
     kernel = kernel.around(kernel.core.losing(lost))
     return jax.tree.map(follow, kernel, is_leaf=lambda part: isinstance(part, Rows))
