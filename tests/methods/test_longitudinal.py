@@ -177,10 +177,10 @@ def test_tmle_is_doubly_robust():
     ("outcome", "options"),
     [("event", {"method": "ipw", "stratify": True}), ("binary", {"method": "tmle"})],
 )
-def test_a_curve_of_confounding_passes_through_the_truth(outcome, options, size=1.0):
-    data, truth = validation.hidden_trial(20_000, 0, outcome, hidden=size)
+def test_a_curve_of_confounding_passes_through_the_truth(outcome, options):
+    data, truth = validation.hidden_trial(20_000, 0, outcome, hidden=1.0)
     fit = validation.open_to_threats(data, **options)
-    table = fit.sensitivity(hidden=[0, size]).table
+    table = fit.sensitivity(hidden=[0, 1.0]).table
     assert_allclose(table["estimate"].iloc[0], fit.estimates.iloc[0], rtol=1e-9)
     naive, allowed = (table["estimate"] - truth) / table["std_error"]
     assert naive < -8

@@ -68,25 +68,22 @@ def _kernel(kernel: Kernel, fewer: _Recounted, lost: float) -> Kernel:
     """A kernel's own variance may count the rows, or take each cluster's weight to be 1."""
     of_row = getattr(fewer, "of_row", None)
 
-    def follow(path: tuple, part: Any) -> Any:
-        if isinstance(part, Rows) and of_row is not None and part.unit is not None:
-            if np.array_equal(part.unit, pad(of_row)):
-                return Rows(part.unit, part.multiplier * pad(fewer.counts[of_row] > 0))
-        elif path and getattr(path[-1], "name", None) == "residual_df":
-            return np.asarray(part - lost)
-        return part
+    def follow(part: Any) -> Any:
+        if not isinstance(part, Rows) or of_row is None or part.unit is None:
+            return part
+        if not np.array_equal(part.unit, pad(of_row)):
+            return part
+        return Rows(part.unit, part.multiplier * pad(fewer.counts[of_row] > 0))
 
-    return jax.tree.map_with_path(follow, kernel, is_leaf=lambda part: isinstance(part, Rows))
+    kernel = kernel.around(kernel.core.losing(lost))
+    return jax.tree.map(follow, kernel, is_leaf=lambda part: isinstance(part, Rows))
 
 
 def _observations(analysis: Analysis) -> np.ndarray:
-    """The residual degrees of freedom that a member of each unit brings: one for each row.
-
-    A context that has `paired` says that only those units count.
-    """
+    """The residual degrees of freedom that a member of each unit brings."""
     units: Any = analysis.units
-    if (paired := getattr(analysis.context, "paired", None)) is not None:
-        return np.asarray(paired, float)
+    if analysis.observations is not None:
+        return analysis.observations
     if getattr(units, "of_row", None) is None:
         return np.ones(len(units.counts))
     return np.bincount(units.of_row, units.row_counts, len(units.counts))

@@ -126,5 +126,4 @@ class RegimeMeans(Kernel):
 
     def footprint(self) -> int:
         visits, subjects = self.plan.follow_up.seen.shape
-        tilts = sum(part.tilts.footprint() for part in self.tilts)
-        return (visits * self.copies + 6) * subjects + tilts
+        return (visits * self.copies + 6) * subjects

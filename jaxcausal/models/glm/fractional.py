@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +20,7 @@ from ...runtime.safe import detached
 from ...runtime.status import Status
 from ...solvers.quasi_newton import Secant, SecantState, bfgs_update, dot, times
 from .families import expit
-from .logistic_refit import Near
+from .logistic_refit import Near, newton_in_lane
 from .problem import GlmFit, GlmProblem
 from .setup import prepare
 
@@ -138,13 +137,9 @@ class Fractional(eqx.Module):
 def _newton(
     found: tuple[Array, Array], own: tuple[Array, Array, Array], model: GlmProblem
 ) -> tuple[Array, Array]:
-    """One lane's parameters and status by Newton's method, from the best of three starts."""
     weights, response, fallback = own
-    model, starts = replace(model, response=response), [found[0], fallback, 0 * fallback]
-    losses = jax.vmap(model.loss, (0, None))(jnp.stack(starts), weights)
-    best = jnp.stack(starts)[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
-    fit = replace(model, start=best).fit(weights)
-    return fit.theta, fit.status
+    model = replace(model, response=response, start=jnp.zeros_like(fallback))
+    return newton_in_lane(found, (weights, fallback), model)
 
 
 def _single(x: Array) -> Array:

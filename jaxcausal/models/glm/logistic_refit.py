@@ -106,7 +106,9 @@ def refit(
     # BFGS may have learnt too small an inverse, so the full fit's must agree.
     decrement = jnp.maximum(-dot(gradient, direction), dot(gradient, near.inverse @ gradient))
     found = (start + change + direction, jnp.full(len(decrement), Status.OK, jnp.int32))
-    return *only_in(~(decrement <= _DECREMENT), _newton, found, (weights, start), model), steps
+    return *only_in(
+        ~(decrement <= _DECREMENT), newton_in_lane, found, (weights, start), model
+    ), steps
 
 
 def _single(x: Array) -> Array:
@@ -141,7 +143,7 @@ def _search(model: GlmProblem, near: Near, weights: Array) -> tuple[Array, Array
     return change + state.direction, state.inverse, state.iter_num
 
 
-def _newton(
+def newton_in_lane(
     found: tuple[Array, Array], own: tuple[Array, Array], model: GlmProblem
 ) -> tuple[Array, Array]:
     """One lane's parameters and status by Newton's method, from the best of three starts."""
