@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxcausal as jc
+from jaxcausal.methods.longitudinal.threats import RegimeThreats
 from tests.methods.plain_longitudinal import analyse, trial
 
 DATA = trial(400)
@@ -180,3 +181,12 @@ def test_stratified_censoring_that_comes_before_the_treatment(cohort):
     found = cohort(data, stratify=True, **regime(1), **models)
     fitted = np.concatenate([p.rows for _, p in found.stacks[0] if p.model.name == "censored"])
     assert set(data.query("visit == 1 and censored == 1").index) < set(fitted)
+
+
+def test_a_tilt_by_the_final_outcome_needs_someone_who_finishes(cohort):
+    data = COUPLES.assign(y=[np.nan, np.nan, 1, np.nan, np.nan, 0, np.nan, np.nan, 0])
+    regimes = {"odd": {"condom": [1, 0, 1], "sex": [1, 1, 1]}}
+    data = data.assign(condom=[1, np.nan, 1, 0, 0, 1, 2, 1, 1])
+    found = cohort(data, door=couple, regimes=regimes, **weights("sex ~ 1", CONDOM))
+    with pytest.raises(ValueError, match="Nobody follows the regime 'odd' to the end"):
+        RegimeThreats(found).check(jc.Confounding("condom"), [])
