@@ -231,6 +231,7 @@ def test_diagnostics_and_figures(fit, data):
     assert_allclose(total, (data["visit"] == 1).sum(), rtol=0.05)
     marker = diagnostics["balance"].xs(("treated", "marker"), level=["model", "covariate"])
     assert (marker["weighted"].abs() < marker["unweighted"].abs() / 5).all()
+    assert "The arms differ by more than chance" in " ".join(diagnostics["warnings"])
     assert "lost completely at random" in " ".join(diagnostics["warnings"])
     for name in ("risks", "weights", "followers", "balance", "positivity"):
         assert getattr(fit, f"plot_{name}")().has_data()

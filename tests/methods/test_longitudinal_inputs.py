@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxcausal as jc
+from jaxcausal.methods.longitudinal.diagnostics import _arm_warnings
 from tests.methods.plain_longitudinal import analyse, trial
 
 DATA = trial(400)
@@ -78,6 +79,7 @@ def test_a_set_up_that_is_refused(options, words):
         (DATA.query("id > 3 or visit > 1"), "no row at the first visit at risk"),
         (DATA.assign(y=DATA["y"].fillna(1)), "'y' and 'censored' are both 1"),
         (DATA.assign(y=DATA["y"] + DATA["died"]), "'y' and 'died' are both 1"),
+        (DATA.assign(censored=DATA["censored"] | DATA["died"]), "'died' and 'censored' are both"),
         (DATA.assign(y=DATA["y"] * 0), "no events"),
         (DATA.assign(y=DATA["y"] + 2 * DATA["died"] + 3 * (DATA["age"] > 1)), "columns of their"),
         (DATA.assign(y=DATA.groupby("id")["y"].transform("max")), 'measured="end"'),
@@ -115,6 +117,21 @@ def test_models_that_lack_a_column_are_warned_of(cohort):
     assert "take them as independent choices" in said
     assert "weight model for 'diet' lacks the arm" in said
     assert "outcome model lacks 'diet'" in said
+
+
+def test_covariates_that_the_arm_has_affected_by_the_start_are_warned_of(cohort):
+    data = DATA.assign(late=DATA["age"] + DATA["arm"])
+    options = regime(0) | {"outcome": "y ~ arm * late + treated"}
+    (said,) = _arm_warnings(cohort(data, **options))
+    assert "what the outcome model reads at visit 1" in said
+    assert _arm_warnings(cohort(data, **options, stratify=True))
+    assert not _arm_warnings(cohort(data, **options, method="ipw"))
+    assert not _arm_warnings(cohort(data.assign(late=data["age"]), **options))
+    # Sites that are randomized whole differ by chance far more than their subjects would.
+    site = data["id"] // 50
+    sites = data.assign(site=site, arm=site % 2, late=site % 2 + site // 2)
+    assert _arm_warnings(cohort(sites, **options))
+    assert not _arm_warnings(cohort(sites, **options, cluster="site"))
 
 
 def test_an_outcome_at_the_end_is_recognised(cohort):

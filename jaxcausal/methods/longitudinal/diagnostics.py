@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from ...compose.visits import diagnostics as shared
 from ...compose.visits.result import RiskTable
 from ...inference.analysis import Evaluation
+from ...labels import label
 from ...models.glm.grouped import GroupedDesign
 from ...models.glm.problem import GlmFit, GlmProblem
 from ...models.weights.diagnostics import Weighted, effective_size
@@ -23,6 +25,7 @@ from .scenarios import Scenario, first_without
 
 _FEW_FOLLOWERS = 10
 _MANY_LOST = 0.02  # of the subjects
+_BY_CHANCE = 1e-3  # how often randomization alone brings the warning that the arms differ
 _CAP_REMEDY = (
     "These weights grow with every visit. See how the result moves with truncate=, and check "
     "diagnostics['regimes']."
@@ -70,7 +73,7 @@ def review(cohort: Cohort, kernel: RegimeMeans, found: Evaluation, layout: RiskT
     diagnostics["models"], notes = _models(cohort, kernel, details, stacks)
     diagnostics["lost"] = int(fates.lost.sum())
 
-    warnings = [*cohort.warnings, *faults, *_loss_warnings(cohort), *notes]
+    warnings = [*cohort.warnings, *faults, *_arm_warnings(cohort), *_loss_warnings(cohort), *notes]
     warnings += [message for s in cohort.scenarios for message in _follower_warnings(cohort, s)]
     if cohort.method != "gcomp":
         levels = {f"of {s.title}": s.followers[used] for s in cohort.scenarios}
@@ -167,6 +170,33 @@ def _follower_warnings(cohort: Cohort, scenario: Scenario) -> list[str]:
         f"{f'Only {count}' if count else 'No'} uncensored subjects still follow {scenario.title} "
         f"at {visit}. From there on its estimate rests {rest}, and its interval may be too narrow. "
         "End follow-up sooner, or choose a regime that more subjects keep to."
+    ]
+
+
+def _arm_warnings(cohort: Cohort) -> list[str]:
+    """The first visit's predictions are averaged over both arms, so the arm may not have affected
+    what they read. This is the score test of that, with the variance of the independent units."""
+    panel, designs = cohort.panel, cohort.designs
+    if not cohort.arms or designs is None:
+        return []
+    rows = panel.entry
+    x = np.hstack([target[rows] for target in designs.targets])
+    x = x[:, np.ptp(x, axis=0) > 0]
+    if not x.size:
+        return []
+    arm, subject = cohort.group[rows], panel.history.subject[rows]
+    scores = (arm - arm.mean())[:, None] * (x - x.mean(axis=0)) / x.std(axis=0)
+    units = subject if cohort.unit is None else cohort.unit[subject]
+    scores = pd.DataFrame(scores).groupby(units).sum().to_numpy()
+    slopes, _, rank, _ = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-8)
+    if not rank or chdtrc(rank, max(scores.sum(axis=0) @ slopes, 0)) >= _BY_CHANCE:
+        return []
+    return [
+        f"The arms differ by more than chance in what the outcome model reads at {panel.time} "
+        f"{label(panel.visits[0])}. The estimates average those values over both arms, and so "
+        "leave out any effect that the arm has through them. If they were measured after "
+        'randomization, start at the visit of randomization, pass method="ipw", or analyse each '
+        "arm by itself."
     ]
 
 

@@ -67,6 +67,8 @@ class Outcome:
                 'Remove the later rows; or, if only its last value counts, pass measured="end".',
             )
             self._refuse_two_ends(panel, censored, competing, known & (value == 1))
+        if self.competing is not None:
+            self._refuse_censored_competing(panel, censored, competing)
         history.require_last(censored, self.censored)
         history.require_last(competing, self.competing)
         if not binary and (competing & seen).any():
@@ -125,14 +127,31 @@ class Outcome:
         self, panel: Panel, censored: np.ndarray, competing: np.ndarray, events: np.ndarray
     ) -> None:
         """An event in such a row would be ignored, which lowers the risk."""
-        keys = panel.frame[self.name].keys()
-        marked = np.isin(keys, keys[events][:1])
+        marked = _marked_as(panel, self.name, events)
         for name, rows in ((self.censored, censored), (self.competing, competing)):
             panel.history.refuse(
                 rows & marked & panel.active,
                 f"{self.name!r} and {name!r} are both 1 in one row",
                 "Keep the one that came first.",
             )
+
+    def _refuse_censored_competing(
+        self, panel: Panel, censored: np.ndarray, competing: np.ndarray
+    ) -> None:
+        """Such a competing event would count as censoring, which raises the risk."""
+        column = panel.frame[self.competing]
+        marked = _marked_as(panel, self.competing, competing) | (column.values == 1)
+        panel.history.refuse(
+            censored & marked & panel.active,
+            f"{self.competing!r} and {self.censored!r} are both 1 in one row",
+            "Keep the one that came first: a competing event is not censoring.",
+        )
+
+
+def _marked_as(panel: Panel, name: str | None, rows: np.ndarray) -> np.ndarray:
+    """A mask of all the rows at which a column has the value that it has in these."""
+    keys = panel.frame[name].keys()
+    return np.isin(keys, keys[rows][:1])
 
 
 def _final(panel: Panel) -> np.ndarray:
