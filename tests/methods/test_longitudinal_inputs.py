@@ -180,6 +180,20 @@ def test_a_treatment_is_set_only_where_it_is_in_question(cohort):
         couple(COUPLES.replace({"condom": {np.nan: 0, 2: 0}}), options["regimes"], weights=CONDOM)
 
 
+def test_a_gap_in_a_treatment_that_stays_on_is_not_taken_for_stopping(cohort):
+    data = DATA.query("visit > 0").assign(treated=lambda x: x.groupby("id")["treated"].cummax())
+    left = (data["censored"] == 1) & (data.groupby("id")["treated"].shift() == 1)
+    gaps = data.assign(treated=data["treated"].mask(left))
+
+    def options(where):
+        return regime(1) | weights(jc.WeightModel("treated ~ marker", where=where), CENSORED)
+
+    with pytest.raises(jc.DataError, match="'treated' stays on once started, but is missing"):
+        analyse(gaps, **options("lag(treated) == 0"))
+    cohort(data, **options("lag(treated) == 0"))
+    cohort(gaps, **options("(lag(treated) == 0) & (censored == 0)"))
+
+
 def test_a_rule_reads_the_regimes_own_decisions(cohort):
     plan = {"condom": jc.Rule("past_mean(sex, 0) < 1"), "sex": jc.Rule("lag(sex) == 0")}
     data = COUPLES.assign(sex=[1, 0, 1, 1, 1, 1, 0, 1, 1], condom=[0, 2, 1, 1, 0, 1, 2, 1, 1])

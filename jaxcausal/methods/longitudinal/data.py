@@ -22,7 +22,14 @@ from ...models.weights.visits.api import WeightModel, parse_weights, weight_desi
 from .designs import OutcomeDesigns, outcome_designs, weight_parts
 from .model_checks import check_order, role_warnings
 from .outcome import Fates, Measured, Outcome
-from .scenarios import Scenario, lay_out, require_choice, require_support, sometimes_undefined
+from .scenarios import (
+    Scenario,
+    lay_out,
+    require_choice,
+    require_kept_values,
+    require_support,
+    sometimes_undefined,
+)
 
 Method = Literal["tmle", "gcomp", "ipw"]
 
@@ -138,6 +145,7 @@ def read_cohort(
         "Count visits from each subject's own entry, or leave those subjects out.",
     )
     fates, units = ends.read(panel), find_units(frame)
+    require_kept_values(recorded, models, censored, fates.seen)
     group, arms = np.zeros(len(frame), int), []
     if arm is not None:
         group, arms = frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]

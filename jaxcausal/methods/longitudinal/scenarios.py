@@ -78,6 +78,25 @@ def sometimes_undefined(panel: Panel, models: Sequence[VisitModel]) -> dict[str,
     return asked
 
 
+def require_kept_values(
+    panel: Panel, models: Sequence[VisitModel], censored: str | None, seen: np.ndarray
+) -> None:
+    """A gap in a treatment that stays on would count as 0, and so as stopping it."""
+    for model in models:
+        if model.where is None or model.name not in model.where.past:
+            continue
+        values = panel.frame[model.name].binary()
+        outside = panel.active & ~panel.history.in_question[model.name]
+        if censored in model.where.present:  # those who have left need no treatment
+            outside &= seen
+        if (values[outside] == 1).any():
+            panel.history.refuse(
+                outside & np.isnan(values) & (panel.history.lag(values) == 1),
+                f"{model.name!r} stays on once started, but is missing in a later row",
+                "There it would count as stopped. Carry it forward, into a row of censoring too.",
+            )
+
+
 def require_choice(panel: Panel, scenario: Scenario, seen: np.ndarray) -> None:
     """Nothing stands for a follower who leaves the regime where no weight model gives a choice."""
     in_question = panel.history.in_question
