@@ -64,6 +64,8 @@ def regime(value):
         (regime(jc.Rule("treated == 1")), "reads 'treated' at its own visit"),
         (regime(jc.Rule("marker")), "must be true or false"),
         (regime(jc.Rule("markr > 0")), "Did you mean 'marker'"),
+        (regime(jc.Rule("marker.cummax() > 3")), "order of the rows"),
+        (regime(jc.Rule("marker.diff().fillna(0) > 0")), "order of the rows"),
         (regime([0, 0, 1, 1]), "each of the 3 visits"),
         (regime(2), "which the data never have"),
     ],
@@ -79,6 +81,7 @@ def test_a_set_up_that_is_refused(options, words):
         (DATA.query("id > 3 or visit > 1"), "no row at the first visit at risk"),
         (DATA.assign(y=DATA["y"].fillna(1)), "'y' and 'censored' are both 1"),
         (DATA.assign(y=DATA["y"] + DATA["died"]), "'y' and 'died' are both 1"),
+        (DATA.assign(censored=DATA["censored"] | DATA["died"]), "'died' and 'censored' are both"),
         (DATA.assign(y=DATA["y"] * 0), "no events"),
         (DATA.assign(y=DATA["y"] + 2 * DATA["died"] + 3 * (DATA["age"] > 1)), "columns of their"),
         (DATA.assign(y=DATA.groupby("id")["y"].transform("max")), 'measured="end"'),
@@ -162,6 +165,20 @@ def test_a_treatment_is_set_only_where_it_is_in_question(cohort):
     # A 0 is a value, and one that this regime does not allow.
     with pytest.raises(jc.DataError, match="Make it missing where it is undefined"):
         couple(COUPLES.replace({"condom": {np.nan: 0, 2: 0}}), options["regimes"], weights=CONDOM)
+
+
+def test_a_gap_in_a_treatment_that_stays_on_is_not_taken_for_stopping(cohort):
+    data = DATA.query("visit > 0").assign(treated=lambda x: x.groupby("id")["treated"].cummax())
+    left = (data["censored"] == 1) & (data.groupby("id")["treated"].shift() == 1)
+    gaps = data.assign(treated=data["treated"].mask(left))
+
+    def options(where):
+        return regime(1) | weights(jc.WeightModel("treated ~ marker", where=where), CENSORED)
+
+    with pytest.raises(jc.DataError, match="'treated' stays on once started, but is missing"):
+        analyse(gaps, **options("lag(treated) == 0"))
+    cohort(data, **options("lag(treated) == 0"))
+    cohort(gaps, **options("(lag(treated) == 0) & (censored == 0)"))
 
 
 def test_a_rule_reads_the_regimes_own_decisions(cohort):

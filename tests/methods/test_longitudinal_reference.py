@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcausal as jc
+from jaxcausal.inference.sensitivity.removal import reweighed
 from tests.support import outside_table, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcausal.EstimationWarning")
@@ -146,6 +147,15 @@ def test_stratified(method):
     ours = haart(stratify=True, method=method).estimates
     for regime, values in reference("ltmle_haart")["values"]["stratified"].items():
         close(ours[f"risk[{regime}]"], values[THEIRS[method]])
+
+
+def test_separation_by_a_thin_margin_is_no_failure():
+    fit = fitted("haart", "gcomp")
+    size = len(fit.units)
+    counts = np.bincount(np.random.default_rng(0).integers(size, size=size), minlength=size)
+    refit = reweighed(fit._analysis, counts * 1.0).solve()
+    assert refit.details.passes.steps.fit.steps.max() == 150  # the solver's limit
+    assert (abs(refit.values - fit.estimates) < 3 * fit.summary()["std_error"]).all()
 
 
 def test_a_continuous_outcome_at_one_visit():

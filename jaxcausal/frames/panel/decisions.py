@@ -1,5 +1,6 @@
 """The treatments that a regime, static or dynamic, would give at each row."""
 
+import ast
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from ..column import Column
 from ..design import truth
 from ..expression import Expression
 from ..frame import Frame
+from ..history import History
 from .panel import Panel
 from .regimes import Rule, listed, set_column
 
@@ -46,6 +48,8 @@ def decide(
     """
     observed = {name: panel.frame[name].binary(both=True) for name in plan}
     schedules = {name: _schedule(panel, regime, name, given) for name, given in plan.items()}
+    for rule in (rule for _, rules in schedules.values() for rule, _ in rules):
+        _require_no_order(panel, rule)
     frame, values = panel.frame, dict(observed)
     for name, value in held.items():
         frame = _with(frame, panel.frame[name], np.full(len(frame), value))
@@ -100,6 +104,23 @@ def _schedule(
         else:
             fixed[rows] = set_column(column, [value], regime).keys()[0] == one
     return fixed, [(Expression.parse(text), rows) for text, rows in ruled.items()]
+
+
+def _require_no_order(panel: Panel, rule: Expression) -> None:
+    """A running maximum or a shift would pass from one subject's rows to the next one's."""
+    if not any(isinstance(node, ast.Call) for node in ast.walk(rule.tree)):
+        return
+    order = np.random.default_rng(0).permutation(len(panel.frame))
+    shuffled = panel.frame.take(order)
+    history = History(shuffled, panel.time)
+    for name, rows in panel.history.in_question.items():
+        history = history.asking(name, rows[order])
+    usual = truth(panel.frame, rule, panel.history)[0]
+    if not np.array_equal(truth(shuffled, rule, history)[0], usual[order]):
+        raise DataError(
+            f"The rule {rule.text!r} depends on the order of the rows. Read a subject's history "
+            "with lag and past_mean: 'ever ill so far' is past_mean(ill, 0) > 0."
+        )
 
 
 def _with(frame: Frame, column: Column, values: np.ndarray) -> Frame:

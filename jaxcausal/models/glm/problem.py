@@ -32,6 +32,7 @@ _FLAT_BELOW = 1e-9  # a direction with less curvature than this has no finite es
 _FLAT_TYPICAL = 1e-12  # about the curvature at which the search leaves such a direction
 _ALONG = 1e-7  # a coefficient with less of itself along that direction has it by rounding
 _DECREMENT = 1e-12  # the squared length of the last step, in standard errors; it is then taken
+_SETTLED = 1e-10  # a fall in the mean loss that is not worth any more steps
 _CHORD_STEPS = 6
 _SINGLE_FROM = 8  # parameters; with fewer, single precision saves too little
 _SINGLE_CONDITION = 1e4  # the most that a Hessian in single precision may have, to be trusted
@@ -233,6 +234,9 @@ def _newton(model: GlmProblem, weights: Array, tolerance: Array, start: Array) -
     solver = DampedNewton(evaluate, StepHalving(model.scale), stop=stop, maxiter=_NEWTON_STEPS)
     theta, state = solver.run(start)
     decrement = state.model.decrement
+    if model.family == "binomial":
+        # Separation by a thin margin is followed for ever, long after the fitted values settle.
+        tolerance = jnp.maximum(tolerance, _SETTLED * (state.iter_num == _NEWTON_STEPS))
     status = first_failure(
         fail_if(~jnp.isfinite(decrement), Status.NOT_FINITE),
         fail_if(decrement > tolerance, Status.NOT_CONVERGED),
