@@ -10,7 +10,9 @@ import pytest
 # Set this to 0 to test the fully optimised code that users get.
 QUICK = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
 if QUICK and version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin while other workers run
 os.environ.setdefault("MPLBACKEND", "Agg")
 gc.set_threshold(100_000, 50, 100)
@@ -36,9 +38,9 @@ def optimised():
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code():
-    """JAX keeps every program, and one that passes Linux's 65,530 memory mappings crashes."""
+    """JAX keeps the tests' own programs, whose memory mappings would crowd out the library's."""
     mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 20_000:
         import jax
 
         jax.clear_caches()

@@ -1,5 +1,6 @@
 """What an accelerator gets: the CPU's answers, in a number of steps that the data do not set."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -73,6 +74,12 @@ def test_no_loop_grows_with_the_rows_times_columns_or_replicates(door):
         small, large, modules = steps(door)
     assert small == large
     assert not any(map(loose_products, modules))
+    for text in map(str, modules):  # nor does it call on the host
+        calls = re.findall(r"custom_call @([\w.$]+)", text)
+        assert [call for call in calls if "callback" in call or "lapack" in call] == []
+        assert "stablehlo.token" not in text
+    results = str(modules[-1]).partition("func.func public @main")[2].partition("\n")[0]
+    assert re.search(r"-> \(tensor<56x[\dx]+xf64>", results)
 
 
 def test_the_loops_of_a_cpu_are_seen_to_grow():

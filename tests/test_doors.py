@@ -1,18 +1,13 @@
 """What every front door promises of its compiled code and of the process around it."""
 
-import re
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from jax.sharding import Mesh
 
 import jaxcausal as jc
-from jaxcausal.inference.bootstrap import replicates
-from jaxcausal.runtime import runner
 from tests.doors import DOORS
 from tests.support import ROOT, compilations
 
@@ -24,28 +19,6 @@ def test_every_front_door_is_listed():
     helpers = {"datasets", "simulate", "pool", "principal_joint_region", "split_follow_up"}
     helpers |= {"event_at_midpoint", "fill_missed_visits", "lag_measurements", "person_periods"}
     assert functions - helpers == {door.name for door in DOORS}
-
-
-@each_door
-def test_replicates_lower_for_cuda_without_the_host(door):
-    found = door.fit._found
-    strata = found.analysis.units.strata(None)
-    mesh, lanes = Mesh(np.array(jax.devices()[:1]), ("lanes",)), np.arange(8)
-    with jax.enable_x64():
-        for stage in (
-            replicates.draw_stage(found.analysis, "multinomial", strata, 0),
-            replicates.refit_stage(found, [found]),
-        ):
-            program, arrays = runner.chunk_program(stage, mesh, gather=False)
-            exported = jax.export.export(program, platforms=["cuda"])(arrays, lanes)
-            calls = re.findall(r"custom_call @([\w.$]+)", exported.mlir_module())
-            assert exported.platforms == ("cuda",)
-            assert [call for call in calls if "callback" in call or "lapack" in call] == []
-            assert not exported.ordered_effects + exported.unordered_effects
-            shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.out_avals]
-            lanes = exported.out_tree.unflatten(shapes)
-    assert lanes[0].shape == (8, 1, len(found.values))
-    assert lanes[0].dtype == np.float64
 
 
 @each_door

@@ -106,7 +106,7 @@ def hidden_trial(size, seed, outcome, *, hidden=0.0, loss=0.0):
         censored = rng.binomial(1, expit(-2.6 + 0.6 * ill + loss * y))
         seen = (censored == 0) & (visit == 3 or not at_end)
         columns = {"frail": frail, "ill": ill, "treated": treated, "censored": censored}
-        columns |= {"y": np.where(seen, y, np.nan)} | ({} if at_end else {"died": died})
+        columns |= {"y": np.where(seen, y, np.nan)} | ({} if at_end else {"died": died * seen})
         rows.append(pd.DataFrame({"visit": visit, **columns})[present])
         present = present & (censored == 0) & (at_end | ((y == 0) & (died == 0)))
         risk, free = risk + np.mean(free * event), free * (1 - event) * (1 - died)

@@ -11,6 +11,7 @@ import jaxcausal as jc
 from bench import threatened
 from bench.peers.direct import TERMS, Mira, tilted_inverse
 from bench.speed.direct import analyse
+from jaxcausal.inference.sensitivity import calibration
 from tests import support
 
 REGIMES = {**threatened.REGIMES, "late": {"use": [0, 1, 1]}}
@@ -36,7 +37,7 @@ def fit(data):
     return fitted(data)
 
 
-def plain(data, hidden, loss, boast):
+def plain(data, hidden=0, loss=0, boast=0, use="age + sore + before"):
     """The risks by statsmodels, with the threats of `threatened.THREATS`."""
     data = data.sort_values(["subject", "visit"], ignore_index=True)
     data["before"] = data.groupby("subject")["use"].shift(fill_value=0)
@@ -58,7 +59,7 @@ def plain(data, hidden, loss, boast):
 
     for _, rows in data.groupby("arm"):
         doubted = [seen & (data["arm"] == 1) & (data["use"] == 0)]
-        weights = inverse("use ~ age + sore + before", rows, doubted, hidden)
+        weights = inverse(f"use ~ {use}", rows, doubted, hidden)
         factor[rows.index] = weights * own("use ~ before", rows)[0]
     stayers = [seen & (data["arm"] == arm) for arm in (0, 1)]
     factor *= inverse("stayed ~ arm + age + sore + use", data, stayers, loss)
@@ -137,17 +138,18 @@ def test_the_risks_by_visit_allow_for_the_same(fit):
     assert_allclose(by_visit.loc["risk[0,late,1]"], by_visit.loc["risk[0,never,1]"])
 
 
-def test_calibration_is_a_refit_without_the_covariate(data):
-    hazard = "C(visit) + use * lag(use)"
-    fit, term = fitted(data, hazard=f"{hazard} + I(age > 0)"), "risk[1,never]"
+def test_calibration_is_a_refit_without_the_covariate(data, fit):
+    term = "risk[1,never]"
     table = fit.calibrate(term, "hidden")
     assert list(table.index) == ["age", "sore"]
-    refit = fitted(data, use="age + lag(use)", hazard=f"{hazard} + I(age > 0)")
-    assert_allclose(table["estimate"]["sore"], refit.estimates[term], rtol=1e-8)
-    refit = fitted(data, use="sore + lag(use)", hazard=hazard)
-    assert_allclose(table["estimate"]["age"], refit.estimates[term], rtol=1e-8)
+    refits = [plain(data, use=f"{other} + before")[term] for other in ("sore", "age")]
+    assert_allclose(table["estimate"], refits, rtol=1e-7)
     reached = at(fit, hidden=table["hidden"])["estimate"][term]
     assert_allclose(reached, table["estimate"], rtol=1e-6)
+
+    adjusted = fitted(data, hazard="C(visit) + use * lag(use) + I(age > 0)")
+    without = calibration._without(adjusted._analysis, "use", ["age"])
+    assert_allclose(without[adjusted.estimates.index.get_loc(term)], refits[0], rtol=1e-7)
 
 
 def test_a_covariate_leaves_a_models_groups_too():

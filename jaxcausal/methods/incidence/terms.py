@@ -27,6 +27,7 @@ def analyse(study: IncidenceStudy, at: np.ndarray | None, means: bool = False) -
     real = np.arange(longest) < np.array([len(grid) for grid in grids])[:, None]
     group, cause, step = np.nonzero(np.repeat(real[:, None], len(events.causes) + means, axis=1))
     places = Places(study, at, means, group, cause, times[group, step])
+    kernel = _kernel(places, times, step)  # first, as it refuses a table that is too large
     prefixes = [[] if events.group_name is None else [name] for name in events.groups]
     terms = [
         Term(term_name(stem, *prefixes[g], *indices), _SCALES[stem])
@@ -36,7 +37,7 @@ def analyse(study: IncidenceStudy, at: np.ndarray | None, means: bool = False) -
     if means:
         estimand = f"Restricted means from time {events.origin:g}: {estimand}"
     return Analysis(
-        kernel=_kernel(places, times, step),
+        kernel=kernel,
         terms=terms,
         units=events.units,
         estimand=estimand,
