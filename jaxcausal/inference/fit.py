@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -59,7 +60,7 @@ class Fit(Displayed):
         """`converged`, `rows_used`, `rows_dropped`, `units`, `warnings`, and the method's own."""
         return {k: v.copy() if hasattr(v, "copy") else v for k, v in self._diagnostics.items()}
 
-    @property
+    @cached_property
     def estimator(self) -> Estimator:
         """The pure function `estimator(weights, assumptions) -> (estimates, status)`.
 
