@@ -8,21 +8,19 @@ from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
 
 from ..errors import DataError, EstimationError
 from ..options import check_level, few, nearest
-from ..runtime.compiling import quick_jit
 from ..runtime.padding import AnyArray, pad
 from ..runtime.settings import own_settings
 from ..runtime.status import CAUSES, Status
 from . import intervals
 from .bootstrap import resampling
 from .call import Call, current_call
-from .kernel import Assumptions, Kernel, Result
+from .derivatives import PULLBACK_NUMBERS, differentiate, gradients_of
+from .kernel import Kernel, Result
 from .names import name_index, told_apart
 from .terms import Term, position
 from .threats import Confounding, Misreporting, Threat, Vulnerable
@@ -31,7 +29,6 @@ from .threats import Confounding, Misreporting, Threat, Vulnerable
 _RESERVED = {"level", "of", "term", "estimate", "std_error", "conf_low", "conf_high", "slope"}
 _RESERVED |= {"band_low", "band_high"}
 _REACH = 10.0
-_PULLBACK_NUMBERS = 1 << 24  # how many numbers the reverse passes may hold at a time
 
 
 class UnitsLike(Protocol):
@@ -242,7 +239,7 @@ class Analysis:
             return opened.evaluate(**changes)
         assumptions = self.assuming(**changes)
         with own_settings():
-            outputs = _differentiate(self._on_device, self.counts, assumptions, False)
+            outputs = differentiate(self._on_device, self.counts, assumptions, False)
             return Evaluation(self, assumptions, *jax.device_get(outputs))
 
     def solve(self) -> "Evaluation":
@@ -309,7 +306,7 @@ class Evaluation:
     def gradients_in_blocks(self) -> Iterator[np.ndarray]:
         """`gradients`, a few terms at a time. They are not kept, and never all formed if many."""
         analysis, terms = self.analysis, len(self.values)
-        step = max(_PULLBACK_NUMBERS // len(analysis.counts), 1)
+        step = max(PULLBACK_NUMBERS // len(analysis.counts), 1)
         if "gradients" in vars(self):
             yield from np.split(self.gradients, range(step, terms, step), axis=1)
         elif self._gradients is not None or terms <= step:
@@ -319,14 +316,14 @@ class Evaluation:
         else:
             for first in range(0, terms, step):
                 places = np.arange(first, first + step)
-                block = _gradients_of(analysis.kernel, analysis.counts, self.assumptions, places)
+                block = gradients_of(analysis.kernel, analysis.counts, self.assumptions, places)
                 yield self._by_unit(np.asarray(block)[places < terms], places[places < terms])
 
     def _all_gradients(self) -> np.ndarray:
         if self._gradients is not None:
             return self._gradients
         analysis = self.analysis
-        outputs = _differentiate(analysis.kernel, analysis.counts, self.assumptions, True)
+        outputs = differentiate(analysis.kernel, analysis.counts, self.assumptions, True)
         return np.asarray(outputs[-1])
 
     def _by_unit(self, gradients: np.ndarray, terms: slice | np.ndarray) -> np.ndarray:
@@ -388,49 +385,3 @@ class Evaluation:
             "conf_low": low,
             "conf_high": high,
         }
-
-
-@quick_jit
-def _differentiate(
-    kernel: Kernel, counts: Array, assumptions: Assumptions, need_gradients: bool
-) -> tuple[Result, Assumptions, Array | None, Array | None]:
-    """The result, its slopes in the assumptions, the kernel's own covariance if it has one, and
-    otherwise the Jacobian in the weights."""
-
-    def values(weights: Array, assumptions: Assumptions) -> tuple[Array, Result]:
-        result = kernel(weights, assumptions)
-        return result.values, result
-
-    _, pull_back, result = jax.vjp(values, counts, assumptions, has_aux=True)
-    covariance = kernel.covariance(result, counts, assumptions)
-    need_gradients |= covariance is None
-    if not need_gradients and not assumptions:
-        return result, {}, covariance, None
-
-    def term(index: Array) -> tuple[Array | None, Assumptions]:
-        gradient, slopes = pull_back(jax.nn.one_hot(index, terms, dtype=result.values.dtype))
-        return gradient if need_gradients else None, slopes
-
-    terms = len(result.values)
-    gradients, slopes = _in_rounds(term, jnp.arange(terms), kernel)
-    return result, slopes, covariance, gradients
-
-
-@quick_jit
-def _gradients_of(kernel: Kernel, counts: Array, assumptions: Assumptions, places: Array) -> Array:
-    """Some rows of the Jacobian in the weights."""
-    values, pull_back = jax.vjp(lambda weights: kernel(weights, assumptions).values, counts)
-
-    def term(index: Array) -> Array:
-        return pull_back(jax.nn.one_hot(index, len(values), dtype=values.dtype))[0]
-
-    return _in_rounds(term, places, kernel)
-
-
-def _in_rounds(term: Callable[[Array], Any], places: Array, kernel: Kernel) -> Any:
-    """The reverse pass of each of these terms, for as many at a time as memory allows."""
-    terms = len(places)
-    rounds = min(terms, -(-terms * max(kernel.footprint(), 1) // _PULLBACK_NUMBERS))
-    indices = jnp.pad(places, (0, -terms % rounds)).reshape(rounds, -1)
-    pulled = lax.map(jax.vmap(term), indices)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:terms], pulled)

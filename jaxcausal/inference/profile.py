@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from ..options import check_level
 
@@ -37,7 +37,7 @@ def profile_interval(
     highest = float(profile(estimate))
     if not np.isfinite(highest):
         return np.nan, np.nan
-    critical = stats.norm.ppf((1 + level) / 2)
+    critical = special.ndtri((1 + level) / 2)
 
     @cache
     def excess(value: float) -> float:

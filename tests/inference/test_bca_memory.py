@@ -25,7 +25,7 @@ def test_influence_is_taken_a_few_terms_at_a_time(monkeypatch):
     fit = jc.cumulative_incidence(data, time="time", event="event", at=np.linspace(0.1, 2, 200))
     boot = fit.bootstrap(40, strata="event")
     with monkeypatch.context() as patch:
-        patch.setattr(analysis, "_PULLBACK_NUMBERS", 7 * 4096)
+        patch.setattr(analysis, "PULLBACK_NUMBERS", 7 * 4096)
         boot.summary(interval="bca")  # compiles
         in_blocks, peak = with_peak(lambda: boot.summary(interval="bca"))
     assert peak < fit.influence().to_numpy().nbytes / 3

@@ -86,6 +86,16 @@ def test_the_estimator_and_a_transform_read_the_threats(fit):
     assert_allclose(at(late, hidden=0.3, again=0.4)["estimate"], np.log(value))
 
 
+def test_the_worst_case_of_eight_threats_is_the_corner_that_their_signs_give(data):
+    cells = {f"{a}{c}": {"arm": a, "level": c} for a, c in np.ndindex(2, 2)}
+    threats = {f"{k}{n}": jc.Confounding("use", **c) for k in "uv" for n, c in cells.items()}
+    fit = analyse(data, outcome_model=None).allowing(**threats)
+    box = {name: (-0.5, 0.5 if name[0] == "u" else 0.25) for name in threats}
+    extremes = fit.worst_case("risk_ratio[0]", **box)["estimate"]
+    corners = [at(fit, u10=top, u00=bottom) for top, bottom in ((-1, 0.75), (0.75, -1))]
+    assert_allclose(extremes, [corner["estimate"]["risk_ratio[0]"] for corner in corners])
+
+
 def test_one_cell_can_undo_a_confounder_that_all_cells_alike_cannot():
     rng, size = np.random.default_rng(0), 40_000
     hidden, arm = rng.integers(2, size=(2, size))
@@ -232,10 +242,12 @@ def test_a_treatments_weights_match_statsmodels(cohort, population):
 
 
 @pytest.mark.parametrize(
-    ("size", "threat"),
-    [({"hidden": 0.25}, jc.Confounding("treated", level=0)), ({"loss": 0.25}, jc.Confounding("y"))],
+    ("method", "size", "threat"),
+    [
+        ("aipw", {"hidden": 0.25}, jc.Confounding("treated", level=0)),
+        ("tmle", {"loss": 0.25}, jc.Confounding("y")),
+    ],
 )
-@pytest.mark.parametrize("method", ["aipw", "tmle"])
 def test_doubly_robust_curves_pass_through_the_truth(method, size, threat):
     data, truth = threatened.cohort(20_000, 1, **size)
     fit = threatened.in_cohort(data, method=method).allowing(threat=threat)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ...errors import warn
 from ...inference.analysis import Evaluation
@@ -20,7 +20,7 @@ from .search import ROUGH, SAME_HEIGHT
 _WIDE_ABOVE = 1.0  # the standard error of a log odds ratio whose interval spans 50-fold
 _CHECKED_ABOVE = 0.7  # and one above which Wald's interval is checked against the profile's
 _APART_ABOVE = 0.1  # the gap between their limits, as a share of Wald's half-width
-_ACCEPTED_WITHIN = stats.chi2.ppf(0.95, 1) / 2  # log-likelihood
+_ACCEPTED_WITHIN = special.ndtri(0.975) ** 2 / 2  # log-likelihood
 _FURTHEST = 30.0  # log odds from the estimate; a profile still high there has no limit
 _STRIDE = 3.0  # log odds; the longest first step, and the first value tried short of infinity
 _LOOSE = 1e-2  # a decrement that is small enough, unless the value is near the limit

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from ...errors import EstimationError, warn
 from ...options import check_level, nearest
@@ -64,7 +64,8 @@ def principal_joint_region(
     if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:
         raise EstimationError(f"There is no joint region, as the variance of {names} is singular.")
 
-    points = _extremes(centre, covariance, stats.chi2.ppf(level, 3), constrained)
+    radius = 2 * special.gammaincinv(3 / 2, level)  # squared: chi-squared on 3 degrees of freedom
+    points = _extremes(centre, covariance, radius, constrained)
     if constrained and first * second < 0:
         warn(
             f"The estimates of {names[0]} and {names[1]} differ in sign, against the constraint. "
