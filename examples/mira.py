@@ -81,7 +81,7 @@ print(f"\nA hidden confounder as strong as each of these would be:\n{marks.round
 panels = {
     "hidden": ("never", (-1, 1), "Hidden confounding", "Log odds ratio of condom use"),
     "loss": ("never", (-1, 3), "Informative dropout", "Log odds ratio of leaving"),
-    "boast": ("always", (0, 0.2), "Misreported condom use", "Share of false reports"),
+    "boast": ("always", (0, 0.11), "Misreported condom use", "Share of false reports"),
 }
 figure, axes = plt.subplots(1, 3, figsize=(12, 4.2), layout="constrained")
 for ax, (name, (regime, ends, title, meaning)) in zip(axes, panels.items(), strict=True):
