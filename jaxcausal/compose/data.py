@@ -52,3 +52,10 @@ def row_weights(frame: Frame, weights: Any = None) -> np.ndarray:
     """How much each row counts in the full fit: its count, times its value of `weights`."""
     counts = np.ones(len(frame)) if frame.counts is None else frame.counts
     return counts if weights is None else counts * frame[weights].numbers(negative=False)
+
+
+def read_arms(frame: Frame, arm: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each row's position among the two arms, and their labels. With no arm, 0 and no labels."""
+    if arm is None:
+        return np.zeros(len(frame), int), []
+    return frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ...compose.data import read_arms
 from ...errors import DataError
 from ...frames.formula import has_outcome
 from ...frames.frame import Data, Levels, Missing
@@ -46,9 +47,7 @@ class Cohort:
     group: np.ndarray  # each row's position in `arms`
     arms: list[Any]  # empty without an arm
     treatments: list[str]
-    roles: list[
-        Any
-    ]  # the columns that define the scenarios: the arm, treatments, and rules' inputs
+    roles: list[Any]  # the columns that define the scenarios: arm, treatments and rules' inputs
     outcome: Outcome
     fates: Fates
     scenarios: list[Scenario]
@@ -154,9 +153,8 @@ def read_cohort(
     )
     fates, units = ends.read(panel), find_units(frame)
     require_kept_values(recorded, models, censored, fates.seen)
-    group, arms = np.zeros(len(frame), int), []
+    group, arms = read_arms(frame, arm)
     if arm is not None:
-        group, arms = frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]
         history.require_constant(group, arm)
     if method != "gcomp":
         _require_censoring_model(panel, fates, censored)

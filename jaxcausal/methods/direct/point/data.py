@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....compose.data import row_weights
+from ....compose.data import read_arms, row_weights
 from ....compose.kernel import Composed
 from ....compose.threats import Modelled, PointMethod
 from ....errors import DataError
@@ -34,9 +34,7 @@ class MediatedStudy(PointMethod):
         self.sizes = sizes = row_weights(frame)
         self.y, self.binary = binary_or_continuous(frame[outcome])
         level, self.levels = read_levels(frame[name], "mediator")
-        self.group, self.arms = np.zeros(len(frame), int), []
-        if arm is not None:
-            self.group, self.arms = frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]
+        self.group, self.arms = read_arms(frame, arm)
         self.in_arm = np.eye(self.group.max() + 1)[self.group]
         self.at_level = np.eye(len(self.levels))[level]
         occupied = self.in_arm.T @ self.at_level > 0

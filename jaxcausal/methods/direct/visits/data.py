@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ....compose.data import read_arms
 from ....errors import DataError
 from ....frames.expression import Expression
 from ....frames.frame import Data, Levels, Missing
@@ -99,9 +100,8 @@ def read_study(
         warnings += doubts
     frame, history = panel.frame, panel.history
     units = find_units(frame)
-    group, arms = np.zeros(len(frame), int), []
+    group, arms = read_arms(frame, arm)
     if arm is not None:
-        group, arms = frame[arm].binary(both=True).astype(int), frame[arm].labels()[1]
         history.require_constant(group, arm)
 
     stacks = weight_designs(panel, models)
